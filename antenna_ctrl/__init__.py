@@ -1,0 +1,1 @@
+"""The antenna: its serial protocol, its driver, and the lock on its switching edges."""

@@ -1,0 +1,1 @@
+"""Samples: the OFDM frame, acquisition, estimation, clock correction and the radios."""

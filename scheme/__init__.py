@@ -1,0 +1,1 @@
+"""Schemes as mathematics: constructions, certificates, equalisers and ideal rates."""

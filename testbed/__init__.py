@@ -1,0 +1,1 @@
+"""A testbed for blind interference alignment."""

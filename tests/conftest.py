@@ -1,0 +1,50 @@
+"""What all tests share: seeded property tests, and the system tools that some need."""
+
+import ctypes.util
+import functools
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def _succeeds(*command):
+    found = shutil.which(command[0])
+    return bool(found) and subprocess.run(command, capture_output=True).returncode == 0
+
+
+@functools.cache
+def _have(tool):
+    return {
+        "libiio": lambda: bool(ctypes.util.find_library("iio") and shutil.which("iio_info")),
+        "avr": lambda: _succeeds("avr-gcc", "--version") and _succeeds("pkg-config", "simavr"),
+        "netns": lambda: _succeeds("ip", "-V") and _succeeds("unshare", "--net", "true"),
+    }[tool]()
+
+
+def _leave_out(reason):
+    if os.environ.get("CI"):
+        pytest.fail(f"{reason}, and CI leaves nothing out")
+    pytest.skip(reason)
+
+
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("needs"):
+        for tool in mark.args:
+            if not _have(tool):
+                _leave_out(f"{tool} is missing")
+
+
+@pytest.fixture
+def measured_data():
+    """The folder of measured channels, which is kept beside the project."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the measured channels are not beside the project")
+    return folder
