@@ -1,0 +1,50 @@
+"""Reads a text file however its editor saved it."""
+
+import codecs
+from pathlib import Path
+
+from testbed.errors import InputError
+
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"
+"""Stands for bytes of a legacy code page. They are harmless in a comment, ambiguous in a value."""
+
+# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
+_WIDE_ENCODINGS = (
+    ("utf-32-le", codecs.BOM_UTF32_LE),
+    ("utf-32-be", codecs.BOM_UTF32_BE),
+    ("utf-16-le", codecs.BOM_UTF16_LE),
+    ("utf-16-be", codecs.BOM_UTF16_BE),
+)
+
+
+def read_text(path: Path, max_megabytes: int) -> str:
+    """The file's text, with no byte-order mark and with every line ending in "\\n"."""
+    limit = max_megabytes * 2**20
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}.") from None
+    if len(data) > limit:
+        raise InputError(f"{path}: larger than the limit of {max_megabytes} MB for such a file.")
+
+    text = data.decode(_encoding(data), errors="replace").lstrip("\ufeff")
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file. Save it as plain text in UTF-8.")
+    # DOS tools end a file with Ctrl-Z.
+    text = text.rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty.")
+    return text
+
+
+def _encoding(data: bytes) -> str:
+    """Known by its mark, or else by the zero bytes round the first character, which is ASCII."""
+    for encoding, mark in _WIDE_ENCODINGS:
+        if data.startswith(mark):
+            return encoding
+    for encoding, _ in _WIDE_ENCODINGS:
+        zeros = [byte == 0 for byte in "#".encode(encoding)]
+        if [byte == 0 for byte in data[: len(zeros)]] == zeros:
+            return encoding
+    return "utf-8"
