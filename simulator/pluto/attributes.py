@@ -1,0 +1,97 @@
+"""The tree that IIO shows a client: devices, their channels, and attributes that hold text.
+
+An attribute refuses a value as the kernel does, with an `OSError` that carries an errno.
+"""
+
+import errno
+import os
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+
+
+def refusal(code: int = errno.EINVAL) -> OSError:
+    """The error that a client receives as `-code`."""
+    return OSError(code, os.strerror(code))
+
+
+def _read_only(_: str) -> None:
+    raise refusal(errno.EACCES)
+
+
+@dataclass
+class Attribute:
+    """One sysfs file."""
+
+    read: Callable[[], object]
+    write: Callable[[str], None] = _read_only
+
+
+@dataclass
+class Channel:
+    """One channel. Those with a `sample_format` carry samples, in the order listed."""
+
+    id: str
+    output: bool
+    attributes: dict[str, Attribute]
+    name: str | None = None
+    sample_format: str | None = None
+
+
+@dataclass
+class IioDevice:
+    """One of the Pluto's Linux devices."""
+
+    id: str
+    name: str
+    channels: list[Channel]
+    attributes: dict[str, Attribute] = field(default_factory=dict)
+    debug_attributes: dict[str, Attribute] = field(default_factory=dict)
+
+    def find(self, *address: str) -> Attribute:
+        """The attribute at `[INPUT channel | OUTPUT channel | DEBUG] name`."""
+        match address:
+            case [name]:
+                group = self.attributes
+            case ["DEBUG", name]:
+                group = self.debug_attributes
+            case ["INPUT" | "OUTPUT" as direction, channel_id, name]:
+                group = self._channel(channel_id, direction == "OUTPUT").attributes
+            case _:
+                raise refusal()
+        if name not in group:
+            raise refusal(errno.ENOENT)
+        return group[name]
+
+    def _channel(self, channel_id: str, output: bool) -> Channel:
+        for channel in self.channels:
+            if (channel.id, channel.output) == (channel_id, output):
+                return channel
+        raise refusal(errno.ENXIO)
+
+
+def number(text: str, low: float, high: float) -> float:
+    """The number in `text`, which must lie in low…high."""
+    try:
+        value = float(text.removesuffix("dB"))
+    except ValueError:
+        raise refusal() from None
+    if not low <= value <= high:
+        raise refusal()
+    return value
+
+
+def constant(value: object) -> Attribute:
+    """An attribute that cannot be written."""
+    return Attribute(lambda: value)
+
+
+def choice(value: str, options: Collection[str]) -> Attribute:
+    """An attribute that remembers one of `options` and does nothing else."""
+
+    def write(text: str) -> None:
+        nonlocal value
+        if text not in options:
+            raise refusal()
+        value = text
+
+    return Attribute(lambda: value, write)

@@ -1,0 +1,205 @@
+"""The DAC and ADC cores: their buffers, sample formats and sticky status flags.
+
+On the wire a sample is one little-endian int16 for each lane that the client enabled. The lanes
+are I and Q of the first chain, then of the second.
+"""
+
+import errno
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from radio.interface import ADC_FULL_SCALE
+from simulator.device import Device, Stream
+from simulator.pluto.attributes import Attribute, Channel, IioDevice, number, refusal
+from simulator.pluto.tones import ToneGenerator
+
+STATUS_REGISTER = 0x80000088
+UNDERFLOW_BIT = 1
+OVERFLOW_BIT = 4
+LARGEST_BUFFER_SAMPLES = 1 << 22
+MOST_BUFFERS = 64
+FPGA_FILTER_FACTOR = 8
+RELEASE_WAIT_S = 0.25
+"""A client's next request can overtake the news that its last buffer's connection has closed."""
+
+Wait = Callable[[Callable[[], bool]], None]
+"""Sleeps on `device.changed` until its argument holds, or raises `OSError`."""
+
+
+class Converter(ABC):
+    """What the two cores share. Its methods take `device.changed` themselves."""
+
+    iio: IioDevice
+
+    def __init__(self, device: Device) -> None:
+        self._device = device
+        self._lane_count = 2 * len(device.tx_gain_db)
+        self._lanes: list[int] = []
+        self._stream: Stream | None = None
+        self._clients = 0
+        self._depth = 4
+        self._register = 0
+        self._rate_divider = 1
+
+    @property
+    def mask(self) -> int:
+        """One bit for each lane in the open buffer."""
+        return sum(1 << lane for lane in self._lanes)
+
+    @property
+    def buffer_bytes(self) -> int:
+        """The size on the wire of the open buffer."""
+        return 2 * len(self._lanes) * self._opened().buffer_samples
+
+    def set_depth(self, depth: int) -> None:
+        """Set the number of kernel buffers, which an open stream forbids."""
+        if not 1 <= depth <= MOST_BUFFERS:
+            raise refusal()
+        with self._device.changed:
+            if not self._falls_idle():
+                raise refusal(errno.EBUSY)
+            self._depth = depth
+
+    def open(self, samples: int, mask: int, cyclic: bool) -> None:
+        """Start a stream, or share a running one of the same shape that is not cyclic."""
+        lanes = [lane for lane in range(self._lane_count) if mask >> lane & 1]
+        if not lanes or not 0 < samples <= LARGEST_BUFFER_SAMPLES:
+            raise refusal()
+        with self._device.changed:
+            if self._falls_idle():
+                self._lanes = lanes
+                self._stream = Stream(samples, self._depth, cyclic)
+                self._attach(self._stream)
+                self._device.changed.notify_all()
+            else:
+                running = self._opened()
+                alike = (samples, lanes) == (running.buffer_samples, self._lanes)
+                if cyclic or running.cyclic or not alike:
+                    raise refusal(errno.EBUSY)
+            self._clients += 1
+
+    def release(self) -> None:
+        """Undo one `open`. The last client to leave ends the stream."""
+        with self._device.changed:
+            self._clients -= 1
+            if not self._clients:
+                self._stream = None
+                self._attach(None)
+                self._device.changed.notify_all()
+
+    @abstractmethod
+    def _attach(self, stream: Stream | None) -> None:
+        """Show the stream to the air."""
+
+    @abstractmethod
+    def _status(self, clear: int = 0) -> int:
+        """The status register, after clearing the bits in `clear`."""
+
+    def _falls_idle(self) -> bool:
+        return self._device.changed.wait_for(lambda: not self._clients, RELEASE_WAIT_S)
+
+    def _opened(self) -> Stream:
+        if self._stream is None:
+            raise refusal(errno.EBADF)
+        return self._stream
+
+    def _describe(self, iio_id: str, name: str, output: bool, sample_format: str) -> IioDevice:
+        def rates_hz() -> tuple[int, int]:
+            return self._device.sample_rate_hz, self._device.sample_rate_hz // FPGA_FILTER_FACTOR
+
+        def set_rate(text: str) -> None:
+            full_hz, filtered_hz = rates_hz()
+            filtered = number(text, filtered_hz, full_hz) < full_hz / 2
+            self._rate_divider = FPGA_FILTER_FACTOR if filtered else 1
+
+        rate = {
+            "sampling_frequency": Attribute(lambda: rates_hz()[0] // self._rate_divider, set_rate),
+            "sampling_frequency_available": Attribute(lambda: "{} {} ".format(*rates_hz())),
+        }
+        channels = [
+            Channel(f"voltage{lane}", output, rate, sample_format=sample_format)
+            for lane in range(self._lane_count)
+        ]
+        registers = {"direct_reg_access": Attribute(self._read_register, self._write_register)}
+        return IioDevice(iio_id, name, channels, debug_attributes=registers)
+
+    def _read_register(self) -> str:
+        return f"0x{self._status() if self._register == STATUS_REGISTER else 0:X}"
+
+    def _write_register(self, text: str) -> None:
+        try:
+            self._register, *values = (int(word, 0) for word in text.split())
+        except ValueError:
+            raise refusal() from None
+        if values and self._register == STATUS_REGISTER:
+            self._status(clear=values[0])
+
+
+class Dac(Converter):
+    """The transmit core."""
+
+    def __init__(self, device: Device) -> None:
+        super().__init__(device)
+        self._tones = ToneGenerator(device)
+        self.iio = self._describe("iio:device2", "cf-ad9361-dds-core-lpc", True, "le:S16/16>>0")
+        self.iio.channels += self._tones.channels
+
+    def push(self, data: bytes, wait: Wait) -> None:
+        """Queue one buffer, once there is room. Only the top twelve bits of a value count."""
+        stream = self._opened()
+        codes = np.frombuffer(data, "<i2").reshape(stream.buffer_samples, -1) >> 4
+        parts = np.zeros((self._lane_count // 2, stream.buffer_samples, 2), np.float32)
+        if self._tones.buffer_selected:
+            for column, lane in enumerate(self._lanes):
+                parts[lane // 2, :, lane % 2] = codes[:, column]
+            parts *= 1 / ADC_FULL_SCALE
+        with self._device.changed:
+            if stream.cyclic and stream.buffers:
+                raise refusal(errno.EBUSY)
+            wait(lambda: len(stream.buffers) < stream.depth)
+            stream.buffers.append(parts.view(np.complex64)[..., 0])
+            self._device.changed.notify_all()
+
+    def _attach(self, stream: Stream | None) -> None:
+        self._device.tx = stream
+        self._tones.select(buffer=stream is not None)
+        # The DAC runs from the moment that the buffer opens, before any samples reach it.
+        self._device.underflow |= stream is not None
+
+    def _status(self, clear: int = 0) -> int:
+        if clear & UNDERFLOW_BIT:
+            self._device.underflow = False
+        return UNDERFLOW_BIT * self._device.underflow
+
+
+class Adc(Converter):
+    """The receive core. A second chain hears nothing."""
+
+    def __init__(self, device: Device) -> None:
+        super().__init__(device)
+        self.iio = self._describe("iio:device3", "cf-ad9361-lpc", False, "le:S12/16>>0")
+
+    def pull(self, wait: Wait) -> bytes:
+        """The oldest buffer, once there is one."""
+        stream = self._opened()
+        with self._device.changed:
+            wait(lambda: bool(stream.buffers))
+            samples = stream.buffers.popleft()
+            self._device.changed.notify_all()
+        parts = np.ascontiguousarray(samples, np.complex64).view(np.float32) * ADC_FULL_SCALE
+        codes = parts.clip(-ADC_FULL_SCALE, ADC_FULL_SCALE - 1, out=parts).astype("<i2")
+        if self._lanes != [0, 1]:
+            codes = np.pad(codes.reshape(-1, 2), ((0, 0), (0, 2)))[:, self._lanes]
+        return codes.tobytes()
+
+    def _attach(self, stream: Stream | None) -> None:
+        self._device.rx = stream
+        # The ADC has been running with nowhere to put its samples.
+        self._device.overflow |= stream is not None
+
+    def _status(self, clear: int = 0) -> int:
+        if clear & OVERFLOW_BIT:
+            self._device.overflow = False
+        return OVERFLOW_BIT * self._device.overflow

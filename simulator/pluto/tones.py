@@ -1,0 +1,81 @@
+"""The FPGA's tone generator, which drives the DAC whenever no buffer does."""
+
+import cmath
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+from simulator.device import Device, Tone
+from simulator.pluto.attributes import Attribute, Channel, number
+
+
+@dataclass
+class _Sine:
+    """scale · sin(2π · frequency · t + phase), on the I or the Q of one chain."""
+
+    chain: int
+    quadrature: bool
+    settings: dict[str, float]
+
+
+class ToneGenerator:
+    """Two sines for each of I and Q, kept in `device.tones`. Used under `device.changed`.
+
+    `buffer_selected` says whether the DAC listens to the open buffer. A write to any `raw`
+    attribute takes it away, and so cuts a running stream.
+    """
+
+    def __init__(self, device: Device) -> None:
+        self.buffer_selected = False
+        self.channels: list[Channel] = []
+        self._device = device
+        self._enabled = True
+        self._sines: list[_Sine] = []
+        for chain in range(len(device.tx_gain_db)):
+            for part, phase_millidegrees in (("I", 90_000), ("Q", 0)):
+                for tone in (1, 2):
+                    settings = {"scale": 0.0, "frequency": 0, "phase": phase_millidegrees}
+                    self._add(_Sine(chain, part == "Q", settings), f"TX{chain + 1}_{part}_F{tone}")
+
+    def select(self, *, buffer: bool) -> None:
+        """Give the DAC to a buffer, or back to the tones, even if they had been disabled."""
+        self.buffer_selected = buffer
+        self._enabled = not buffer
+        self._publish()
+
+    def _add(self, sine: _Sine, name: str) -> None:
+        def setting(key: str, highest: float, digits: int) -> Attribute:
+            def write(text: str) -> None:
+                sine.settings[key] = number(text, 0, highest)
+                self._publish()
+
+            return Attribute(lambda: f"{sine.settings[key]:.{digits}f}", write)
+
+        attributes = {
+            "raw": Attribute(lambda: int(self._enabled), self._enable),
+            "scale": setting("scale", 1, digits=6),
+            "frequency": setting("frequency", 30_720_000, digits=0),
+            "phase": setting("phase", 360_000, digits=0),
+        }
+        self.channels.append(Channel(f"altvoltage{len(self._sines)}", True, attributes, name))
+        self._sines.append(sine)
+
+    def _enable(self, text: str) -> None:
+        self._enabled = bool(number(text, 0, 1))
+        self.buffer_selected = False
+        self._publish()
+
+    def _publish(self) -> None:
+        """sin x = (e^jx − e^−jx) / 2j, so each sine adds to two complex tones."""
+        phasors: defaultdict[tuple[int, float], complex] = defaultdict(complex)
+        for sine in self._sines if self._enabled else ():
+            weight = sine.settings["scale"] * (1j if sine.quadrature else 1) / 2j
+            phase = math.radians(sine.settings["phase"] / 1000)
+            for sign in (1, -1):
+                phasor = sign * weight * cmath.exp(1j * sign * phase)
+                phasors[sine.chain, sign * sine.settings["frequency"]] += phasor
+        self._device.tones = [
+            Tone(chain, frequency_hz, abs(phasor))
+            for (chain, frequency_hz), phasor in phasors.items()
+            if abs(phasor) > 1e-9
+        ]

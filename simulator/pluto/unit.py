@@ -1,0 +1,45 @@
+"""One Pluto as all its clients share it."""
+
+import errno
+
+from simulator.device import Device
+from simulator.pluto.attributes import IioDevice, refusal
+from simulator.pluto.context_xml import context_xml
+from simulator.pluto.converters import Adc, Converter, Dac
+from simulator.pluto.transceiver import Transceiver
+
+
+class Unit:
+    """The three IIO devices over one `Device`. As in iiod, any client sets everyone's time-out."""
+
+    def __init__(self, device: Device) -> None:
+        self.device = device
+        self.transceiver = Transceiver(device)
+        self.dac = Dac(device)
+        self.adc = Adc(device)
+        self.timeout_s = 1.0
+        self._iio_devices = (self.transceiver.iio, self.dac.iio, self.adc.iio)
+        chip = "AD9361" if len(device.tx_gain_db) == 2 else "AD9363A"
+        attributes = {
+            "hw_model": f"Virtual PlutoSDR Rev.C (Z7010-{chip})",
+            "hw_serial": device.serial,
+            "fw_version": "virtual",
+            "ad9361-phy,model": chip.lower(),
+            "ad9361-phy,xo_correction": str(device.xo_correction_hz),
+        }
+        self.xml = context_xml(attributes, self._iio_devices)
+
+    def find(self, name: str) -> IioDevice:
+        """The device with this id or name."""
+        for device in self._iio_devices:
+            if name in (device.id, device.name):
+                return device
+        raise refusal(errno.ENODEV)
+
+    def converter(self, name: str) -> Converter:
+        """The device with this id or name, which must be one that streams."""
+        found = self.find(name)
+        for converter in (self.dac, self.adc):
+            if converter.iio is found:
+                return converter
+        raise refusal()
