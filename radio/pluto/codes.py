@@ -1,0 +1,27 @@
+"""Samples of full scale 1, to and from the int16 codes on a Pluto's wire."""
+
+import numpy as np
+
+from radio.interface import ADC_FULL_SCALE, Samples
+
+SPARE_BITS = 4
+"""The converters have twelve bits: the DAC takes the top of sixteen, the ADC fills the bottom."""
+
+
+def to_dac(samples: Samples) -> bytes:
+    """Round, clip and interleave (channels, samples). Left to the radio, a large value wraps."""
+    parts = np.ascontiguousarray(samples.T, np.complex64).view(np.float32) * ADC_FULL_SCALE
+    np.rint(parts, out=parts).clip(-ADC_FULL_SCALE, ADC_FULL_SCALE - 1, out=parts)
+    if np.isnan(parts.max()):
+        raise ValueError("a sample to transmit is not a number")
+    codes = parts.astype("<i2")
+    codes <<= SPARE_BITS
+    return codes.tobytes()
+
+
+def from_adc(data: bytearray) -> Samples:
+    """Interleaved I and Q as samples. The shift extends the twelve-bit sign, as libiio does."""
+    parts = (np.frombuffer(data, "<i2") << SPARE_BITS).astype(np.float32)
+    parts *= 1 / (ADC_FULL_SCALE << SPARE_BITS)
+    samples: Samples = parts.view(np.complex64)
+    return samples

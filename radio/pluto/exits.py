@@ -1,0 +1,31 @@
+"""Closes radios when the process ends without having done so."""
+
+import atexit
+import signal
+import threading
+from collections.abc import Callable
+from types import FrameType
+
+_FATAL_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+def close_at_exit(close: Callable[[], None]) -> None:
+    """Call `close` at exit, before the interpreter frees libiio's objects in an order of its own.
+
+    A signal that would end the process without an exit is made to cause one. Handlers that the
+    program has set are left alone.
+    """
+    atexit.register(close)
+    if threading.current_thread() is threading.main_thread():
+        for number in _FATAL_SIGNALS:
+            if signal.getsignal(number) is signal.SIG_DFL:
+                signal.signal(number, _exit)
+
+
+def forget(close: Callable[[], None]) -> None:
+    """Undo `close_at_exit`."""
+    atexit.unregister(close)
+
+
+def _exit(number: int, _: FrameType | None) -> None:
+    raise SystemExit(128 + number)

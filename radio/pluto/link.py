@@ -1,0 +1,163 @@
+"""The control connection to one Pluto: values that are read back, errors that name the radio."""
+
+import errno
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from radio.interface import RadioError
+from radio.pluto.libraries import check_libraries
+
+PHY = "ad9361-phy"
+DAC = "cf-ad9361-dds-core-lpc"
+ADC = "cf-ad9361-lpc"
+STATUS_REGISTER = 0x80000088
+CHECK_CABLE = "Check its cable, power and address."
+
+# libiio searches for a radio when given "ip:" or "usb:" alone, and pyadi-iio when given "".
+_URI = re.compile(
+    r"ip:(\w[\w.-]*|\[[0-9a-fA-F:]+(%[\w.-]+)?\](?=:))(:(?P<port>[1-9]\d{0,4}))?"
+    r"|usb:\d+\.\d+(\.\d+)?",
+    re.ASCII,
+)
+_LOST_LINK = (errno.EPIPE, errno.ECONNRESET, errno.ETIMEDOUT, errno.ENODEV, errno.EIO)
+
+
+class Attribute(NamedTuple):
+    """Where a setting lives, and what a message calls it."""
+
+    label: str
+    name: str
+    channel: str | None = None
+    output: bool = False
+    device: str = PHY
+
+
+class Link:
+    """One libiio context with pyadi-iio's device on it, as `sdr`. Threads may share it.
+
+    `lock` is held for each exchange; hold it to make several into one.
+    """
+
+    def __init__(self, uri: str, name: str, timeout_s: float) -> None:
+        address = _URI.fullmatch(uri)
+        if not address or int(address["port"] or 0) > 0xFFFF:
+            raise RadioError(
+                f"{name}: {uri!r} is not the address of one radio. "
+                "Give ip:HOST, ip:HOST:PORT or usb:BUS.DEVICE.INTERFACE."
+            )
+        check_libraries()
+        import adi
+        import iio
+
+        self.uri, self.name, self.timeout_s = uri, name, timeout_s
+        self.lock = threading.RLock()
+        self._lost: str | None = None
+        try:
+            # Given a context, pyadi-iio neither scans nor hides why a connection failed.
+            context = iio.Context(uri)
+            context.set_timeout(max(2, round(1000 * timeout_s)))
+        except OSError as error:
+            raise self.error(f"no answer ({error.strerror}). {CHECK_CABLE}") from error
+        self._devices = {device: context.find_device(device) for device in (PHY, DAC, ADC)}
+        if missing := [device for device, found in self._devices.items() if found is None]:
+            raise self.error(f"this is not a Pluto: it has no {missing[0]}. Check the address.")
+        # Units that report no serial number must not all pass for one.
+        self.serial: str = context.attrs.get("hw_serial") or uri
+        self.model: str = context.attrs.get("hw_model", "")
+        lanes = sum(channel.scan_element for channel in self._devices[DAC].channels)
+        self.transmit_channels: int = lanes // 2
+        self.sdr: Any = (adi.ad9361 if self.transmit_channels == 2 else adi.Pluto)(uri_ctx=context)
+
+    def error(self, cause_and_cure: str) -> RadioError:
+        """An error that names this radio."""
+        return RadioError(f"{self.name} ({self.uri}): {cause_and_cure}")
+
+    @contextmanager
+    def doing(self, action: str, cure: str = "Check the bench's settings.") -> Iterator[None]:
+        """Hold the connection for `action`, and turn libiio's failures into `RadioError`."""
+        with self.lock:
+            if self._lost:
+                # A late reply would be taken for the answer to the next request.
+                raise self.error(f"cannot {action}: {self._lost}")
+            try:
+                yield
+            except OSError as error:
+                if error.errno in _LOST_LINK:
+                    self._lost = f"it stopped answering ({error.strerror}). {CHECK_CABLE}"
+                reason = self._lost or f"{error.strerror}. {cure}"
+                raise self.error(f"cannot {action}: {reason}") from error
+
+    def read(self, attribute: Attribute) -> str:
+        """An attribute's text."""
+        with self.doing(f"read {attribute.label}"):
+            return str(self._find(attribute).value)
+
+    def numbers(self, attribute: Attribute) -> list[float]:
+        """The numbers in a text such as `-10.000000 dB` or `[-3 1 71]`."""
+        text = self.read(attribute)
+        if found := re.findall(r"-?\d+(?:\.\d+)?", text):
+            return [float(number) for number in found]
+        raise self.error(f"{attribute.label} reads {text!r}, not a number. Restart the radio.")
+
+    def limits(self, attribute: Attribute) -> tuple[float, float, float]:
+        """An attribute's lowest value, its step and its highest value."""
+        low, step, high = self.numbers(attribute._replace(name=f"{attribute.name}_available"))
+        return low, step, high
+
+    def write(self, attribute: Attribute, value: float | str) -> None:
+        """Write without reading back, as a command needs."""
+        with self.doing(f"set {attribute.label} to {value}"):
+            self._find(attribute).value = str(value)
+
+    def set(self, attribute: Attribute, value: float | str, tolerance: float = 0) -> None:
+        """Write, and check that the radio took the value."""
+        with self.lock:
+            self.write(attribute, value)
+            self.verify(attribute, value, tolerance)
+
+    def verify(self, attribute: Attribute, value: float | str, tolerance: float = 0) -> None:
+        """Raise unless the attribute holds this number, or starts with this word."""
+        found: float | str
+        if isinstance(value, str):
+            found = self.read(attribute).partition(" ")[0]
+            agrees = found == value
+        else:
+            found = self.numbers(attribute)[0]
+            agrees = abs(found - value) <= tolerance
+        if not agrees:
+            raise self.error(
+                f"{attribute.label} was set to {value} but reads back as {found}. "
+                "Close other programs that use this radio, or restart it."
+            )
+
+    def set_kernel_buffers(self, count: int) -> None:
+        """Set the length of both kernel queues, which fails while anyone streams."""
+        for device in (DAC, ADC):
+            with self.doing("set up its buffers", "Close other programs that use this radio."):
+                self._devices[device].set_kernel_buffers_count(count)
+
+    def take_flag(self, device: str, bit: int) -> bool:
+        """Whether a sticky bit of a core's status register was set. Writing it clears it."""
+        with self.doing("read its stream status"):
+            raised = bool(self._devices[device].reg_read(STATUS_REGISTER) & bit)
+            if raised:
+                self._devices[device].reg_write(STATUS_REGISTER, bit)
+            return raised
+
+    def close(self) -> None:
+        """Let go of the context, which libiio destroys with its last reference."""
+        with self.lock:
+            self._lost = "it has been closed."
+            self._devices = {}
+            self.sdr = None
+
+    def _find(self, attribute: Attribute) -> Any:
+        owner = self._devices[attribute.device]
+        if attribute.channel:
+            owner = owner.find_channel(attribute.channel, attribute.output)
+        if owner is None or attribute.name not in owner.attrs:
+            raise self.error(f"it has no attribute {attribute.name}. Update its firmware.")
+        return owner.attrs[attribute.name]
