@@ -13,6 +13,7 @@ MAX_MEGABYTES = 1
 
 _CURES = (
     (UNREADABLE, "Save the file as UTF-8."),
+    ("^```", "Remove this line of Markdown."),
     ("[“”‘’„]", 'Use straight quotes (").'),
     ("[−–]", "Use a plain hyphen (-) for minus."),
     (r"=\s*[-+]?\d+,\d", "Write a decimal point, not a comma; a list needs square brackets."),

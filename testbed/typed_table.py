@@ -7,6 +7,7 @@ and refuses the rest. Keys are dotted in messages, with list entries counted fro
 import difflib
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -24,7 +25,7 @@ class TableError(ValueError):
 
 def fold(name: str) -> str:
     """The form in which names are compared."""
-    return name.strip().casefold().replace("-", "_")
+    return unicodedata.normalize("NFKC", name).strip().casefold().replace("-", "_")
 
 
 def suggestion(name: str, valid: Iterable[str]) -> str:
@@ -231,7 +232,7 @@ def _number_cure(value: object) -> str:
         return ""
     if re.fullmatch(r"\s*[-+]?\d+,\d+\s*", value):
         return " Write a decimal point, not a comma, and no thousands separator."
-    return " Write it with no quotes and no unit, like -2.5 or 915e6."
+    return " Write it with no quotes and no unit."
 
 
 def _unit_cure(value: float, kind: types.IntType | types.FloatType, key: str) -> str:
