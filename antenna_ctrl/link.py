@@ -5,6 +5,7 @@ one that it carried out. Whatever stays unacknowledged is sent again.
 """
 
 import contextlib
+import math
 from collections import deque
 
 import serial
@@ -33,11 +34,11 @@ class Link:
         self._acknowledged = 0
         self._in_flight: deque[Frame] = deque()
         self._unsent = b""
-        self._sent_s = -float("inf")
-        self._waiting_since_s: float | None = None
+        self._sent_s = -math.inf
+        self._unanswered_since_s = math.inf
+        self._stalled_since_s = math.inf
         self._tries = 0
         self._heard = False
-        self._heard_while_waiting = False
         self.answering = False
 
     @property
@@ -50,13 +51,13 @@ class Link:
         self._acknowledged = 0
         self._in_flight.clear()
         self._unsent = b""
-        self._sent_s = -float("inf")
-        self._stop_waiting()
+        self._sent_s = -math.inf
+        self._note_progress()
 
     def receive(self) -> list[Frame]:
         """The replies that have arrived."""
         try:
-            waiting = self._port.in_waiting
+            waiting = self._port.in_waiting  # type: ignore[attr-defined]  # on every subclass
             data = self._port.read(waiting) if waiting else b""
         except PORT_ERRORS as error:
             raise self._failed(error) from error
@@ -72,9 +73,10 @@ class Link:
         if count > len(self._in_flight):
             return None
         self._acknowledged = sequence
-        self._heard = self._heard_while_waiting = self.answering = True
+        self._heard = self.answering = True
+        self._unanswered_since_s = math.inf
         if count or not self._in_flight:
-            self._stop_waiting()
+            self._note_progress()
         return [self._in_flight.popleft() for _ in range(count)]
 
     def offer(self, kind: Kind, payload: bytes) -> bool:
@@ -83,6 +85,8 @@ class Link:
         wire = encode(frame)
         if len(self._wire_in_flight()) + len(wire) > WINDOW_BYTES:
             return False
+        if not self._in_flight:
+            self._note_progress()
         self._in_flight.append(frame)
         self._unsent += wire
         return True
@@ -91,14 +95,16 @@ class Link:
         """Send what is new or overdue, or `query` when nothing is in flight."""
         self._check_deadlines(now_s)
         data, self._unsent = self._unsent, b""
-        if not data and now_s - self._sent_s >= (RETRY_S if self._in_flight else STATUS_S):
+        if self._in_flight and self._stalled_since_s == math.inf:
+            self._stalled_since_s = self._sent_s = now_s
+        elif now_s - self._sent_s >= (RETRY_S if self._in_flight else STATUS_S):
             data = self._wire_in_flight() or encode(Frame(query, self._acknowledged))
-        if data:
-            self._write(data if self.answering else _LEAVE_BOOTLOADER + data)
+            self._stalled_since_s = min(self._stalled_since_s, now_s)
             self._sent_s = now_s
             self._tries += 1
-        if self._waiting_since_s is None and (data or self._in_flight):
-            self._waiting_since_s = now_s
+        if data:
+            self._write(data if self.answering else _LEAVE_BOOTLOADER + data)
+            self._unanswered_since_s = min(self._unanswered_since_s, now_s)
 
     def close(self) -> None:
         """Close the port, which may already be gone."""
@@ -109,21 +115,17 @@ class Link:
     def _wire_in_flight(self) -> bytes:
         return b"".join(map(encode, self._in_flight))
 
-    def _stop_waiting(self) -> None:
-        self._waiting_since_s = None
+    def _note_progress(self) -> None:
+        self._stalled_since_s = math.inf
         self._tries = 0
-        self._heard_while_waiting = False
 
     def _check_deadlines(self, now_s: float) -> None:
-        if self._waiting_since_s is None:
-            return
-        waited_s = now_s - self._waiting_since_s
-        if waited_s > MISSING_S:
+        if now_s - self._unanswered_since_s > MISSING_S:
             self.answering = False
-        if waited_s <= GIVE_UP_S or self._tries < _MIN_TRIES:
+        if now_s - self._stalled_since_s <= GIVE_UP_S or self._tries < _MIN_TRIES:
             return
         path = self._port.port
-        if self._heard_while_waiting:
+        if self.answering:
             cause = f"commands to {path} have not got through for {GIVE_UP_S:g} s"
             cure = "Try another USB cable, and close any other program that uses the port."
         elif self._heard:

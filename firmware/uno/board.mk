@@ -1,0 +1,2 @@
+MCU_uno := atmega328p
+AVRDUDE_uno := -c arduino
