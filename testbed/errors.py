@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """The experiment could not go on. The command exits with 1."""
+
+
+class LockError(RunError):
+    """A clock or antenna loop did not lock. The message names the node and the loop."""

@@ -1,0 +1,74 @@
+"""Finds an antenna's switching edges in received samples.
+
+Both measurements take the envelope of a steady tone: a constant in each mode, and a step
+between. The area under a step gives its time to a fraction of a sample, whatever filter has
+rounded it. Time is in samples, and a step at n falls midway between samples n − 1 and n.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Envelope = NDArray[np.complex64]
+
+REACH = 16
+"""Samples either side of its place within which an edge is timed. Filters ring as far."""
+
+LEVEL_SAMPLES = 40
+"""Samples beyond the reach that give the level on each side."""
+
+SPAN = REACH + LEVEL_SAMPLES
+MAX_DEVIATION_SAMPLES = 3.0
+"""A step that cannot be timed better than this is taken as not seen."""
+
+
+@dataclass(frozen=True)
+class Edge:
+    """A step that came `late_samples` after its place, give or take `deviation_samples`."""
+
+    late_samples: float
+    deviation_samples: float
+    before: complex
+    after: complex
+
+
+def time_edge(envelope: Envelope, place: int) -> Edge | None:
+    """The step near sample `place`, or None if there is no clear one."""
+    first = envelope[place - SPAN : place - REACH]
+    last = envelope[place + REACH : place + SPAN]
+    before, after = complex(first.sum()) / LEVEL_SAMPLES, complex(last.sum()) / LEVEL_SAMPLES
+    scatter = np.concatenate([first - before, last - after])
+    noise = float(np.vdot(scatter, scatter).real) / (scatter.size - 2)
+    variance = noise * (REACH + REACH**2 / LEVEL_SAMPLES)
+    step = after - before
+    if variance >= (MAX_DEVIATION_SAMPLES * abs(step)) ** 2:
+        return None
+    area = (complex(envelope[place - REACH : place + REACH].sum()) - 2 * REACH * before) / step
+    return Edge(REACH - area.real, variance**0.5 / abs(step), before, after)
+
+
+def marker_returns(envelope: Envelope, middle: int, edge: Edge) -> bool:
+    """Whether the antenna is back in the mode that it had before `edge`, around `middle`."""
+    level = complex(envelope[middle - LEVEL_SAMPLES // 2 : middle + LEVEL_SAMPLES // 2].sum())
+    level /= LEVEL_SAMPLES
+    return abs(level - edge.before) < abs(level - edge.after)
+
+
+def find_pulse(envelope: Envelope, width: int) -> float | None:
+    """When the antenna left its mode for `width` samples, anywhere in `envelope`, if it did."""
+    if envelope.size <= width + 2 * SPAN:
+        return None
+    running = np.concatenate([[0], np.cumsum(envelope, dtype=np.complex128)])
+    sums = running[SPAN:] - running[:-SPAN]
+    steps = sums[SPAN:] - sums[:-SPAN]
+    # A pulse is a step and, `width` later, the opposite step.
+    place = int(np.argmax(-(steps[:-width] * steps[width:].conj()).real)) + SPAN
+    rise, fall = time_edge(envelope, place), time_edge(envelope, place + width)
+    if rise is None or fall is None:
+        return None
+    slack = 0.01 * width + 3 * (rise.deviation_samples + fall.deviation_samples) + 1
+    reversal = (fall.before - fall.after) / (rise.after - rise.before)
+    if abs(rise.late_samples - fall.late_samples) > slack or abs(reversal - 1) > 0.5:
+        return None
+    return place + (rise.late_samples + fall.late_samples) / 2

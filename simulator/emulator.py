@@ -1,0 +1,67 @@
+"""The `emulated` backend: the air behind virtual Plutos and serial ports."""
+
+import time
+
+from simulator.air import Air
+from simulator.device import Device
+from simulator.pluto import VirtualPluto
+from simulator.terminal import Terminal
+
+CATCH_UP = 0.6
+"""A real-time air that was held up ticks at this share of its period until it is on time."""
+
+
+class Emulator:
+    """Serves an air's devices on loopback. The air never runs ahead of the wall clock.
+
+    Open streams gate it: it waits up to `patience_s` for a host that is behind, then lets that
+    stream break until the host returns. A patience of 0 is real time, as on real radios.
+    """
+
+    def __init__(self, air: Air, patience_s: float) -> None:
+        self.air = air
+        self._patience_s = patience_s
+        self.plutos = [VirtualPluto(device) for device in air.devices]
+        self.terminals = [Terminal(antenna) for antenna in air.antennas]
+        self._given_up: list[Device] = []
+        self._due = self._ticked = time.monotonic()
+
+    @property
+    def behind_s(self) -> float:
+        """How far a real-time air has fallen behind the wall clock."""
+        return max(time.monotonic() - self._due, 0.0)
+
+    def step(self) -> None:
+        """One tick, when it is due."""
+        tick_s = self.air.grid.tick_s
+        time.sleep(max(max(self._due, self._ticked + CATCH_UP * tick_s) - time.monotonic(), 0))
+        if self._patience_s:
+            self._wait_for_hosts()
+            self._due = time.monotonic()
+        self._ticked = time.monotonic()
+        self._due += tick_s
+        self._pump()
+        self.air.tick()
+        self._pump()
+
+    def close(self) -> None:
+        for pluto in self.plutos:
+            pluto.close()
+        for terminal in self.terminals:
+            terminal.close()
+        self.air.close()
+
+    def _pump(self) -> None:
+        for terminal in self.terminals:
+            terminal.pump()
+
+    def _wait_for_hosts(self) -> None:
+        deadline = time.monotonic() + self._patience_s
+        with self.air.changed:
+            while True:
+                late = self.air.waiting_for()
+                awaited = any(all(device is not d for d in self._given_up) for device in late)
+                if not awaited or time.monotonic() > deadline:
+                    self._given_up = late
+                    return
+                self.air.changed.wait(0.05)

@@ -1,0 +1,67 @@
+"""The entry point of each process that a run starts: `python -m testbed.child NAME`.
+
+Its brief comes on standard input, which the parent then holds open. So the child learns of the
+parent's death, however it dies.
+"""
+
+import os
+import signal
+import sys
+import threading
+import time
+
+import msgspec
+
+from scheme import Scheme
+from testbed import air_node, node
+from testbed.backend import Addresses
+from testbed.children import Brief
+from testbed.errors import InputError, RunError
+from testbed.plan import AIR, Plan
+
+ORPHAN_GRACE_S = 4.0
+
+
+def _end_with_parent() -> None:
+    while os.read(0, 1):
+        pass
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+    time.sleep(ORPHAN_GRACE_S)
+    os._exit(1)
+
+
+def _leave(signal_number: int, frame: object) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not cut the silencing short
+    sys.exit(1)
+
+
+def _announce(addresses: Addresses) -> None:
+    os.write(1, msgspec.json.encode(addresses) + b"\n")
+
+
+def main(name: str) -> int:
+    """Serve as the node or the air of this name."""
+    if not (line := sys.stdin.buffer.readline()):
+        return 1
+    brief = msgspec.json.decode(line, type=Brief)
+    signal.signal(signal.SIGTERM, _leave)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    plan = Plan(brief.read_bench(), Scheme(brief.modes, brief.masks))
+    simulated = plan.bench.backend == "sim"
+    try:
+        if name == AIR:
+            serve = air_node.serve_sim if simulated else air_node.serve_emulated
+            serve(plan, brief.coordinator, _announce)
+        elif simulated:
+            node.serve_sim(plan, name, brief.coordinator, brief.air)
+        else:
+            node.serve_pluto(plan, name, brief.coordinator)
+    except node.Dismissed:
+        pass
+    except (RunError, InputError):
+        return 1  # the coordinator has been told why
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1]))

@@ -1,0 +1,106 @@
+"""Joins the receivers' reports on each frame, and decides whether the frame counts."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed import faults
+from testbed.messages import FrameReport
+from testbed.offsets import Combiner, Offsets
+from testbed.plan import Plan
+
+JUMP_SAMPLES = 2.5
+"""A transmitter whose timing moves this far in one frame has had a gap in its stream."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One frame at all receivers. `reports` has None for a receiver that missed it.
+
+    `fault` is empty, or one of `faults`; `culprit` then names the node that showed it.
+    """
+
+    number: int
+    reports: list[FrameReport | None]
+    timing: Offsets
+    carrier: Offsets
+    fault: str
+    culprit: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`fault` is empty if the frame counts as data."""
+
+    frame: Frame
+    fault: str
+
+
+class Judge:
+    """A header lies mid-frame, so a frame counts only if its neighbours' headers are sound too."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._combiner = Combiner(list(plan.transmitters.values()))
+        self._waiting: dict[int, list[FrameReport | None]] = {}
+        self._recent: deque[Frame] = deque(maxlen=4)
+
+    def reset(self) -> None:
+        """Forget everything: frame numbers are about to change."""
+        self._waiting.clear()
+        self._recent.clear()
+
+    def add(self, receiver: int, report: FrameReport) -> None:
+        sizes = {len(report.weights), len(report.delays_samples), len(report.offsets_hz)}
+        late = bool(self._recent) and report.number <= self._recent[-1].number
+        if sizes == {self._plan.users} and not late:
+            blank: list[FrameReport | None] = [None] * len(self._plan.receivers)
+            self._waiting.setdefault(report.number, blank)[receiver] = report
+
+    def close_before(self, number: int) -> list[tuple[Frame, Verdict | None]]:
+        """Each frame before `number`, with the verdict on the frame two before it."""
+        closed = []
+        for due in sorted(n for n in self._waiting if n < number):
+            self._recent.append(self._join(due, self._waiting.pop(due)))
+            closed.append((self._recent[-1], self._verdict()))
+        return closed
+
+    def _join(self, number: int, reports: list[FrameReport | None]) -> Frame:
+        seen = np.zeros((3, len(reports), self._plan.users))
+        sound = np.zeros((len(reports), 1))
+        for receiver, report in enumerate(reports):
+            if report:
+                seen[:, receiver] = report.weights, report.delays_samples, report.offsets_hz
+                sound[receiver] = not report.fault
+        weights, delays, offsets = np.nan_to_num(seen, posinf=0, neginf=0)
+        timing = self._combiner.combine(delays, weights.clip(0))
+        # An antenna that switches between sync and word turns the phase as an offset would.
+        carrier = self._combiner.combine(offsets, weights.clip(0) * sound)
+        return Frame(number, reports, timing, carrier, *self._fault(reports, timing))
+
+    def _fault(self, reports: list[FrameReport | None], timing: Offsets) -> tuple[str, str]:
+        names = list(self._plan.transmitters)
+        if timing.known.any() and not timing.known.all():
+            return faults.MISSED_SYNC, names[int(timing.known.argmin())]
+        for name, report in zip(self._plan.receivers, reports, strict=True):
+            if report is None or report.fault:
+                return (report.fault if report else faults.GAP), name
+        before = self._recent[-1].timing if self._recent else timing
+        jumped = (np.abs(timing.values - before.values) > JUMP_SAMPLES) & before.known
+        astray = jumped | (np.abs(timing.values) > self._plan.layout.prefix_samples / 4 + 1)
+        return (faults.MISSED_SYNC, names[int(astray.argmax())]) if astray.any() else ("", "")
+
+    def _verdict(self) -> Verdict | None:
+        if len(self._recent) < 4:
+            return None
+        before, frame, after, last = self._recent
+        if last.number - before.number != 3:
+            return Verdict(frame, faults.GAP)
+        fault = frame.fault or before.fault or after.fault
+        # One probe without an edge is a fade of the tone. Two in a row are a still antenna.
+        for pair in ((before, frame), (frame, after), (after, last)):
+            for one, two in zip(pair[0].reports, pair[1].reports, strict=True):
+                if one and two and one.edge_samples is None and two.edge_samples is None:
+                    fault = fault or faults.EDGE
+        return Verdict(frame, fault)

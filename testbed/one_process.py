@@ -1,0 +1,44 @@
+"""The same nodes and the same rounds as a `sim` run's processes, in one deterministic loop."""
+
+from testbed import backend
+from testbed.air_node import obey_moves
+from testbed.backend import Addresses
+from testbed.coordinator import Coordinator
+from testbed.messages import Report
+from testbed.plan import AIR, Plan
+from testbed.receiver import Receiver
+from testbed.transmitter import Transmitter
+
+
+class OneProcess:
+    """A whole simulated bench. Tests may compare `nodes` with the truth in `air`."""
+
+    def __init__(self, coordinator: Coordinator) -> None:
+        self.coordinator = coordinator
+        plan = coordinator.plan
+        self._exchange = backend.exchange(plan)
+        self.air = self._exchange.air
+        blind = Plan(Addresses().applied_to(plan.bench), plan.scheme)
+        self._radios = {name: backend.sim_radio(blind, name) for name in plan.nodes}
+        self.nodes: dict[str, Transmitter | Receiver] = {
+            name: Transmitter(blind, name, radio)
+            if name in plan.transmitters
+            else Receiver(blind, name, radio, radio.port)
+            for name, radio in self._radios.items()
+        }
+        self._orders = coordinator.step({})
+
+    def step(self) -> None:
+        """One round: one tick of the air."""
+        deliveries = self._exchange.trade([radio.request() for radio in self._radios.values()])
+        reports: dict[str, list[Report]] = {}
+        reports[AIR] = obey_moves(self.air.move, self._orders.get(AIR, []))
+        self.air.tick()
+        for (name, node), delivery in zip(self.nodes.items(), deliveries, strict=True):
+            self._radios[name].accept(delivery)
+            reports[name] = node.step(self._orders.get(name, []))
+        self._orders = self.coordinator.step(reports)
+
+    def run(self) -> None:
+        while not self.coordinator.finished:
+            self.step()

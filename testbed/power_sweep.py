@@ -1,0 +1,45 @@
+"""The frames of one placement: every curve at every power, until each has its share."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from testbed import faults
+from testbed.messages import FrameReport
+from testbed.plan import Plan
+
+Settled = Callable[[int, int, int, str, list[FrameReport]], None]
+"""Takes a frame's number, curve, power, fault and, if it counts, each playing receiver's report."""
+
+
+class PowerSweep:
+    """A `coordinator.Load`. A lost frame is sent again, so every point sees every placement."""
+
+    def __init__(self, plan: Plan, receivers: int, settled: Settled) -> None:
+        experiment = plan.bench.experiment
+        shape = (len(plan.curves), len(experiment.power_db))
+        self._wanted = np.full(shape, experiment.frames_per_point)
+        self._receivers = receivers
+        self._settled = settled
+        self._in_flight: dict[int, tuple[int, int]] = {}
+
+    @property
+    def finished(self) -> bool:
+        return not self._in_flight and not self._wanted.any()
+
+    def assign(self, number: int) -> tuple[int, Sequence[bytes]] | None:
+        curve = number % len(self._wanted)
+        power = int(self._wanted[curve].argmax())  # so the powers take turns
+        if not self._wanted[curve, power]:
+            return None
+        self._wanted[curve, power] -= 1
+        self._in_flight[number] = curve, power
+        return power + 1, ()
+
+    def settle(self, number: int, fault: str, reports: Sequence[FrameReport | None]) -> None:
+        curve, power = self._in_flight.pop(number)
+        decoded = [report for report in reports[: self._receivers] if report and report.decoding]
+        if len(decoded) < self._receivers:
+            fault = fault or faults.MISSED_SYNC
+        self._wanted[curve, power] += bool(fault)
+        self._settled(number, curve, power, fault, [] if fault else decoded)
