@@ -9,6 +9,7 @@ Time is in the receiver's samples, along the transmitters' frames: frame n start
 """
 
 import enum
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -167,7 +168,7 @@ class AntennaLock:
             if edge is not None:
                 self._blind_frames = 0
                 time = number * self._timing.frame_samples
-                self._batch.append((time, late, np.hypot(edge.deviation_samples, 0.05)))
+                self._batch.append((time, late, math.hypot(edge.deviation_samples, 0.05)))
             if self._blind_frames > BLIND_FRAMES:
                 self._seek()
             elif len(self._batch) >= EDGES_PER_TRIM:

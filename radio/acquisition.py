@@ -38,7 +38,9 @@ def search_samples(layout: Layout) -> int:
     return layout.samples + (layout.header_symbols + 3) * layout.symbol_samples
 
 
-def search(samples: Samples, layout: Layout, centre_hz: float, span_hz: float) -> Iterator[Sighting]:
+def search(
+    samples: Samples, layout: Layout, centre_hz: float, span_hz: float
+) -> Iterator[Sighting]:
     """Every user that is found within `span_hz` of `centre_hz`, in `search_samples` samples.
 
     Each user's sync is correlated at carrier offsets that lie half a turn over its length
@@ -54,8 +56,8 @@ def search(samples: Samples, layout: Layout, centre_hz: float, span_hz: float) -
     reach = round(span_hz / bin_hz / step)
     shifts = round(centre_hz / bin_hz) + step * np.arange(-reach, reach + 1)
     heard = scipy.fft.fft(searched, size)
-    running = np.cumsum(power(searched), dtype=np.float64)
-    energy = running[length:] - running[:-length] + 1e-12 * running[-1] + 1e-30
+    running = np.r_[0, np.cumsum(power(searched), dtype=np.float64)]
+    energy = running[length:-1] - running[:starts] + 1e-10 * running[-1] + 1e-30
 
     for user, known in enumerate(signals.sync_symbols(layout.users)):
         template = ofdm.modulate(known[:2], layout.prefix_samples).ravel()
@@ -68,7 +70,7 @@ def search(samples: Samples, layout: Layout, centre_hz: float, span_hz: float) -
             at = int(best.argmax())
             if best[at] < MIN_MATCH:
                 break
-            offset_hz = shifts[match[:, at].argmax()] * bin_hz
+            offset_hz = float(shifts[match[:, at].argmax()] * bin_hz)
             if found := _confirm(samples, layout, user, margin + at, offset_hz):
                 yield found
                 break

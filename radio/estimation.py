@@ -18,7 +18,7 @@ def _polynomials() -> Complex:
     basis = np.ones((frequency.size, 1)) / np.sqrt(frequency.size)
     for _ in range(frequency.size - 1):
         basis = np.linalg.qr(np.column_stack([basis, frequency * basis[:, -1]]))[0]
-    return basis.astype(np.complex64)
+    return np.asarray(basis, np.complex64)
 
 
 _POLYNOMIALS = _polynomials()
@@ -37,7 +37,7 @@ _QUIET_DFT = _TAPER[:, None].astype(np.float32) * phasor(
 def noise_power(silent_windows: Complex) -> float:
     """The noise on one used subcarrier, from (n, 64) samples in which nobody sends."""
     bins = silent_windows @ _QUIET_DFT
-    return float(np.vdot(bins, bins).real) / bins.size + 1e-30
+    return float(np.vdot(bins, bins).real / bins.size) + 1e-30
 
 
 def smooth_responses(raw: Complex, sync_ramp: Complex) -> tuple[Complex, Real]:

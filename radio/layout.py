@@ -109,7 +109,8 @@ class Layout:
         step = self.symbols_per_slot
         starts = np.r_[0 : self.sync_at : step, self.symbols - self.sync_at : self.symbols : step]
         starts = starts[: starts.size // scheme.slots * scheme.slots].reshape(-1, scheme.slots)
-        return (starts.T[:, :, None] + np.arange(step)).reshape(scheme.slots, -1)
+        symbols: Whole = starts.T[:, :, None] + np.arange(step)
+        return symbols.reshape(scheme.slots, -1)
 
     def antenna_modes(self, cycle: tuple[Scheme, ...], user: int) -> list[int]:
         """The mode in each slot of a cycle of frames, for the receiver of `user` (from 0).

@@ -66,12 +66,15 @@ class PayloadDecoder:
         shapes = np.stack([np.ones_like(time), time, time * ofdm.SUBCARRIERS / 26], axis=-1)
         self._pilot_shapes = shapes[:, ofdm.PILOTS].reshape(-1, 3)
         self._data_turns = (shapes[:, ofdm.DATA] / (-2 * np.pi)).astype(np.float32).reshape(-1, 3)
-        self._pilot_grams = np.einsum("bpi,bpj->ijp", shapes[:, ofdm.PILOTS], shapes[:, ofdm.PILOTS])
+        self._pilot_grams = np.einsum(
+            "bpi,bpj->ijp", shapes[:, ofdm.PILOTS], shapes[:, ofdm.PILOTS]
+        )
         self._prior = np.eye(3) / (2 * PHASE_PRIOR_RAD**2)
 
     def received(self, header: Header) -> Samples:
         """(slots, blocks, 52): the payload as it arrived."""
-        return header.bins[self._symbols_at].take(ofdm.USED_BINS, axis=2)
+        slots: Samples = header.bins[self._symbols_at]
+        return slots.take(ofdm.USED_BINS, axis=2)
 
     def equalise(self, header: Header) -> Equalised:
         """Project the other users away, then correct the wanted signal's phase by its pilots."""

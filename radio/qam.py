@@ -41,7 +41,7 @@ class Constellation:
         """The labels of the nearest points: (..., n) symbols to (..., 2n) labels."""
         position = symbols.view(np.float32) * (1 / self._spacing) + self.levels / 2
         rank = position.clip(0, self.levels - 1).astype(np.uint8)
-        return rank ^ (rank >> 1)
+        return rank ^ (rank >> np.uint8(1))
 
     def likelihoods(self, symbols: Complex, sinr: Real) -> NDArray[np.float32]:
         """Each bit's max-log ln P(0)/P(1), in the order that `labels` takes bits."""

@@ -38,7 +38,7 @@ def _random(name: str, count: int) -> NDArray[np.uint8]:
 
 
 def _known(name: str, *shape: int) -> Samples:
-    return _QPSK.symbols(_random(name, 2 * int(np.prod(shape))) & 1).reshape(shape)
+    return _QPSK.symbols(_random(name, 2 * int(np.prod(shape))) & np.uint8(1)).reshape(shape)
 
 
 @functools.cache

@@ -26,7 +26,7 @@ class _Masker:
         self._grid[..., ofdm.DATA] = data
         streams = ofdm.modulate(self._grid.reshape(-1, ofdm.SUBCARRIERS.size), prefix_samples)
         slots = (self._masks * amplitude) @ streams.reshape(len(data), -1).view(np.float32)
-        return slots.view(np.complex64).reshape(-1, streams.shape[1])
+        return np.asarray(slots).view(np.complex64).reshape(-1, streams.shape[1])
 
 
 class FrameBuilder:

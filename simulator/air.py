@@ -16,7 +16,7 @@ from simulator.board import Board
 from simulator.channel import Room
 from simulator.device import Device
 from simulator.front_end import Grid, ReceiveChain, TransmitChain, amplitude, gaussian
-from simulator.model import Fault, Model
+from simulator.model import SERIAL_PREFIX, Fault, Model
 from simulator.oscillators import Clock, draw_crystal
 
 FACTORY_SPREAD_HZ = 200
@@ -79,7 +79,9 @@ class Air:
         for count, ppm in zip(channel_counts, fixed, strict=True):
             self._add_radio(count, ppm, np.random.Generator(np.random.SFC64(seeds.spawn(1)[0])))
         self.antennas = [
-            Antenna(model, make_board(n), rig.pin_levels, np.random.default_rng(*seeds.spawn(1)), ppm)
+            Antenna(
+                model, make_board(n), rig.pin_levels, np.random.default_rng(*seeds.spawn(1)), ppm
+            )
             for n, ppm in enumerate(model.rx_controller_ppm or [None] * rig.receivers)
         ]
         self._faults = sorted(model.faults, key=lambda fault: fault.at_s)
@@ -168,7 +170,7 @@ class Air:
             self._crystals.append(draw_crystal(model, rng, fixed_ppm))
         factory_hz = int(rng.integers(-FACTORY_SPREAD_HZ, FACTORY_SPREAD_HZ))
         device = Device(
-            serial=f"virtual-{len(self.devices) + 1:02}-{rng.bytes(4).hex()}",
+            serial=f"{SERIAL_PREFIX}{len(self.devices) + 1:02}-{rng.bytes(4).hex()}",
             sample_rate_hz=rig.sample_rate_hz,
             tx_lo_hz=rig.carrier_hz,
             rx_lo_hz=rig.carrier_hz,
@@ -178,7 +180,9 @@ class Air:
             changed=self.changed,
         )
         self.devices.append(device)
-        self.transmit_chains.append(TransmitChain(model, self.grid, device, self._crystals[-1], rng))
+        self.transmit_chains.append(
+            TransmitChain(model, self.grid, device, self._crystals[-1], rng)
+        )
         self.receive_chains.append(ReceiveChain(model, self.grid, device, self._crystals[-1], rng))
 
     def _follow_carrier(self) -> None:

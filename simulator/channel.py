@@ -86,4 +86,4 @@ class Room:
         draws = rng.standard_normal(shape).view(complex)[..., 0] / math.sqrt(2)
         correlation = self._model.mode_correlation
         common, own = draws[..., :1, :], draws[..., 1:, :]
-        return math.sqrt(correlation) * common + math.sqrt(1 - correlation) * own
+        return np.asarray(math.sqrt(correlation) * common + math.sqrt(1 - correlation) * own)

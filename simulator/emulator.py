@@ -26,11 +26,6 @@ class Emulator:
         self._given_up: list[Device] = []
         self._due = self._ticked = time.monotonic()
 
-    @property
-    def behind_s(self) -> float:
-        """How far a real-time air has fallen behind the wall clock."""
-        return max(time.monotonic() - self._due, 0.0)
-
     def step(self) -> None:
         """One tick, when it is due."""
         tick_s = self.air.grid.tick_s

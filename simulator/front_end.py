@@ -254,7 +254,9 @@ class ReceiveChain(_Chain):
         step = grid.rate_hz / (device.sample_rate_hz * self.clock_ratio)
         samples = np.empty(math.ceil((signal.size - self._position) / step - 1e-9), np.complex64)
         grid.resample(signal, self._position, step, grid.density, samples)
-        self._position = max(self._position + samples.size * step - antenna.size, self._history.size)
+        self._position = max(
+            self._position + samples.size * step - antenna.size, self._history.size
+        )
         self._history = signal[antenna.size :]
 
         self._oscillator.add_phase_noise(samples[None])

@@ -44,7 +44,7 @@ def interpolate(
 
 @_compiled
 def jitter(samples: Samples, kicks: Floats, memory: float, angle: float) -> float:
-    """Turn each column of `samples` by a small first-order autoregressive angle; return the last."""
+    """Turn each column by a small first-order autoregressive angle, and return the last."""
     for n in range(kicks.size):
         angle = memory * angle + kicks[n]
         turn = np.complex64(complex(1 - angle * angle / 2, angle - angle * angle * angle / 6))

@@ -14,6 +14,9 @@ Rejection = Annotated[float, Meta(ge=0)]
 
 OFF = float("inf")
 
+SERIAL_PREFIX = "virtual-"
+"""Begins every simulated radio's serial number, so that no result passes for over the air."""
+
 
 class Fault(Struct, frozen=True, forbid_unknown_fields=True):
     """Something that goes wrong at `at_s` of air time.

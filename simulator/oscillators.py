@@ -59,6 +59,6 @@ class LocalOscillator:
     def add_phase_noise(self, samples: Samples) -> None:
         """Jitter (channels, n) samples at the radio's own rate, in place."""
         if self._kick_rad:
-            kicks = self._rng.standard_normal(samples.shape[1], np.float32)
-            kicks *= self._kick_rad
+            kicks = self._rng.standard_normal((samples.shape[1],), np.float32)
+            kicks *= np.float32(self._kick_rad)
             self._noise_rad = kernels.jitter(samples, kicks, self._memory, self._noise_rad)

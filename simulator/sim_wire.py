@@ -15,7 +15,7 @@ class AirSocket:
 
     def __init__(self, radios: int) -> None:
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.ROUTER)
-        self._socket.linger = 0
+        self._socket.setsockopt(zmq.LINGER, 0)
         self.address = f"tcp://127.0.0.1:{self._socket.bind_to_random_port('tcp://127.0.0.1')}"
         self._radios = radios
         self._peers: dict[int, bytes] = {}
@@ -43,7 +43,7 @@ class RadioSocket:
 
     def __init__(self, address: str, index: int, radio: SimRadio) -> None:
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
-        self._socket.linger = 0
+        self._socket.setsockopt(zmq.LINGER, 0)
         self._socket.connect(address)
         self._index = index
         self._radio = radio

@@ -6,13 +6,14 @@ loads libiio.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from simulator.model import Model
-from testbed.errors import InputError
+from simulator.model import SERIAL_PREFIX, Model
+from testbed.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from serial import SerialBase
@@ -30,8 +31,13 @@ if TYPE_CHECKING:
 
 __all__ = ["Model"]
 
-EVIDENCE = {"sim": "simulated", "emulated": "emulated", "lab": "over the air"}
-"""What each backend's figures are."""
+
+def evidence(backend: str, serials: Mapping[str, str]) -> str:
+    """Simulated, emulated or over the air. A lab bench on virtual radios is emulated."""
+    if backend == "sim":
+        return "simulated"
+    virtual = any(serial.startswith(SERIAL_PREFIX) for serial in serials.values())
+    return "emulated" if virtual or backend == "emulated" else "over the air"
 
 
 @dataclass(frozen=True)
@@ -56,14 +62,25 @@ class Addresses:
         return replace(bench, transmitters=transmitters, receivers=receivers)
 
 
-def check_tools(plan: Plan) -> None:
+def check_tools(plan: Plan, processes: bool = True) -> None:
     """Fail now, with the cure, if this host lacks what the backend needs."""
-    bench = plan.bench
-    local = any(not entry.remote for entry in bench.transmitters)
-    if bench.backend != "sim" and (local or any(not entry.remote for entry in bench.receivers)):
-        from radio.pluto import check_libraries
-
+    if plan.bench.backend == "sim":
+        return
+    if not processes:
+        raise InputError(f"the {plan.bench.backend} backend runs only as separate processes.")
+    if any(not plan.entry(node).remote for node in plan.nodes):
         check_libraries()
+
+
+def check_libraries() -> str:
+    """The versions of the Pluto's libraries, or a `RunError` that says how to install them."""
+    from radio import pluto
+    from radio.interface import RadioError
+
+    try:
+        return pluto.check_libraries()
+    except RadioError as error:
+        raise RunError(str(error)) from error
 
 
 def given_channels(plan: Plan) -> Complex | None:
@@ -120,9 +137,13 @@ def air_socket(plan: Plan) -> AirSocket:
 
 def emulator(plan: Plan, patience_s: float) -> tuple[Emulator, Addresses]:
     """Virtual Plutos and controllers for a bench. A patience of 0 is real time."""
+    from antenna_ctrl.driver import ControllerError
     from simulator.emulator import Emulator
 
-    served = Emulator(build_air(plan, firmware=True), patience_s)
+    try:
+        served = Emulator(build_air(plan, firmware=True), patience_s)
+    except ControllerError as error:
+        raise RunError(str(error)) from error
     uris = tuple(pluto.uri for pluto in served.plutos)
     return served, Addresses(uris=uris, ports=tuple(port.path for port in served.terminals))
 

@@ -126,4 +126,4 @@ class Bench(Section, frozen=True):
     transmitters: tuple[TransmitterEntry, ...] = ()
     receivers: tuple[ReceiverEntry, ...] = ()
     simulator: Model = Model()
-    versions: dict[str, str] = {}  # noqa: RUF012 (msgspec copies it)
+    versions: dict[str, str] = {}

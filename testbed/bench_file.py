@@ -23,6 +23,7 @@ __all__ = [
     "bench_toml",
     "bundled_benches",
     "load_bench",
+    "read_source",
     "read_stored_bench",
     "write_starter",
 ]
@@ -45,7 +46,7 @@ def load_bench(
     file, and those in `overrides` to the working directory.
     """
     changes = parse_overrides(overrides) + parse_overrides({} if seed is None else {"seed": seed})
-    bench, origin = _read_source(source)
+    bench, origin = read_source(source)
     if changes and (isinstance(source, Bench) or bench.versions):
         bench = _without_default_devices(bench)
     # An entry such as receivers.2.port may be one that only the defaults create.
@@ -88,7 +89,7 @@ def bench_toml(bench: Bench) -> str:
     return tomli_w.dumps(_without_unset(msgspec.to_builtins(bench)))
 
 
-def _read_source(source: str | Path | Bench) -> tuple[Bench, str]:
+def read_source(source: str | Path | Bench) -> tuple[Bench, str]:
     """The bench as written, and what to call it in a message."""
     if isinstance(source, Bench):
         schema, origin = Schema(Bench), source.name or "bench"

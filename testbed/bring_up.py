@@ -64,7 +64,9 @@ class BringUp:
         errors_hz = errors_hz or {}
         for n, name in enumerate(self._plan.transmitters):
             delay = 0.0 if delays is None else float(delays[n])
-            order = Beacon(self._round, carrier_hz, delay, errors_hz.get(name, 0.0), bool(errors_hz))
+            order = Beacon(
+                self._round, carrier_hz, delay, errors_hz.get(name, 0.0), bool(errors_hz)
+            )
             self._crew.tell([name], order)
         for name in self._plan.receivers:
             self._crew.tell([name], Search(self._round, carrier_hz, errors_hz.get(name)))
@@ -79,7 +81,9 @@ class BringUp:
             # A beacon may lie under a stronger one, so move those that nobody found.
             unfound = self._combiner.per_radio(self._seen[0]).sum(axis=0) == 0
             fractions = (np.arange(1, unfound.size + 1) * self._round * 0.618) % 1
-            self._begin(carrier_hz, unfound * (not unfound.all()) * fractions * -self._plan.layout.samples)
+            self._begin(
+                carrier_hz, unfound * (not unfound.all()) * fractions * -self._plan.layout.samples
+            )
 
     def _trouble(self) -> str:
         """What keeps this round from being complete; empty if nothing does."""
@@ -123,8 +127,8 @@ class BringUp:
 
 def carrier_trouble(name: str, reference: str, offset_hz: float, closed_loop: bool) -> str:
     """The message for a carrier loop that did not lock."""
-    cure = "Let the radios warm up, or share one reference"
+    cure = "Let the radios warm up" if closed_loop else "Set sync.closed_loop = true"
     return (
-        f"the clocks did not lock: {name}'s carrier is {abs(offset_hz):,.0f} Hz from {reference}'s. "
-        + (f"{cure}." if closed_loop else "Set sync.closed_loop = true, or share one reference.")
+        f"the clocks did not lock: {name}'s carrier is {abs(offset_hz):,.0f} Hz from "
+        f"{reference}'s. {cure}, or give them one reference."
     )

@@ -44,10 +44,11 @@ def main(name: str) -> int:
     if not (line := sys.stdin.buffer.readline()):
         return 1
     brief = msgspec.json.decode(line, type=Brief)
-    signal.signal(signal.SIGTERM, _leave)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     plan = Plan(brief.read_bench(), Scheme(brief.modes, brief.masks))
     simulated = plan.bench.backend == "sim"
+    if not simulated and name != AIR:  # only these have radios to silence first
+        signal.signal(signal.SIGTERM, _leave)
     try:
         if name == AIR:
             serve = air_node.serve_sim if simulated else air_node.serve_emulated
@@ -60,6 +61,8 @@ def main(name: str) -> int:
         pass
     except (RunError, InputError):
         return 1  # the coordinator has been told why
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
     return 0
 
 

@@ -43,8 +43,8 @@ class Load(Protocol):
     def assign(self, number: int) -> tuple[int, Sequence[bytes]] | None:
         """Frame `number`'s tag, and each user's block if it has any; None leaves it idle."""
 
-    def settle(self, number: int, fault: str, reports: Sequence[FrameReport | None]) -> None:
-        """What became of an assigned frame. `fault` is empty if it counts."""
+    def settle(self, verdict: Verdict) -> None:
+        """What became of an assigned frame."""
 
 
 class Listener:
@@ -86,6 +86,11 @@ class Coordinator:
         self._in_flight: list[int] = []
         self._counted_s = 0.0
         self._next_free = 0
+
+    @property
+    def following(self) -> bool:
+        """Whether the transmitters are aligned at least coarsely."""
+        return self._stage is not None
 
     def step(self, reports: Mapping[str, list[Report]]) -> dict[str, list[Order]]:
         """Take what the nodes have reported, and return the orders for them."""
@@ -146,7 +151,10 @@ class Coordinator:
         deadline_s = self._counted_s + self.plan.bench.sync.lock_timeout_s
         if self._stage is not None and crew.now_s > deadline_s:
             raise LockError(watch.trouble())
-        if self._stage is None or crew.now_s - watch.all_heard_s > UNHEARD_S + 2 * self.plan.buffer_s:
+        if (
+            self._stage is None
+            or crew.now_s - watch.all_heard_s > UNHEARD_S + 2 * self.plan.buffer_s
+        ):
             self._stage, self._next_free = None, 0
             watch.unlock()
             self._expire(math.inf)
@@ -217,17 +225,19 @@ class Coordinator:
                 steered = self.plan.bench.sync.closed_loop and carrier.known[n]
                 offset_hz = float(carrier.values[n]) if steered else None
                 variance = float(carrier.variances[n])
-                self.crew.tell([name], Steer(frame.number, float(timing.values[n]), offset_hz, variance))
+                self.crew.tell(
+                    [name], Steer(frame.number, float(timing.values[n]), offset_hz, variance)
+                )
 
     def _settle(self, verdict: Verdict) -> None:
-        number = verdict.frame.number
-        self._expire(number)
-        if self._load and self._in_flight[:1] == [number]:
-            self._load.settle(self._in_flight.pop(0), verdict.fault, verdict.frame.reports)
+        self._expire(verdict.number)
+        if self._load and self._in_flight[:1] == [verdict.number]:
+            del self._in_flight[0]
+            self._load.settle(verdict)
             if not verdict.fault:
                 self._counted_s = self.crew.now_s
 
     def _expire(self, before: float) -> None:
         """Assigned frames that no receiver followed are lost."""
         while self._load and self._in_flight and self._in_flight[0] < before:
-            self._load.settle(self._in_flight.pop(0), faults.MISSED_SYNC, ())
+            self._load.settle(Verdict(self._in_flight.pop(0), faults.MISSED_SYNC))

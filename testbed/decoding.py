@@ -64,4 +64,4 @@ class UserDecoder:
 
 def channel_bytes(header: Header, amplitude: float, floor: float) -> bytes:
     """The responses at full power over the rms noise, so that |h|² is an SNR."""
-    return (header.channel / (amplitude * floor**0.5)).astype(np.complex64).tobytes()
+    return np.asarray(header.channel / (amplitude * floor**0.5), np.complex64).tobytes()

@@ -2,11 +2,10 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 from testbed.coordinator import Coordinator, Listener
 from testbed.crew import Steps
-from testbed.judge import Frame
+from testbed.judge import Frame, Verdict
 from testbed.messages import FrameReport, Record, Recorded
 from testbed.placements import carrier_at, go_to
 from testbed.plan import Plan
@@ -16,12 +15,6 @@ from testbed.records import AnyRecord, Channel, Event, FrameResult, Gap, Placed,
 from testbed.residuals import Residuals
 
 
-class Keep(Protocol):
-    """Takes each record of a run."""
-
-    def __call__(self, record: AnyRecord, /) -> None: ...
-
-
 class Experiment(Listener):
     """Measures `placements`. `operator(n)` blocks until a lab's antennas are at placement n."""
 
@@ -29,7 +22,7 @@ class Experiment(Listener):
         self,
         plan: Plan,
         placements: Sequence[int],
-        keep: Keep,
+        keep: Callable[[AnyRecord], None],
         operator: Callable[[int], object] | None = None,
         recorder: Recorder | None = None,
     ) -> None:
@@ -60,27 +53,39 @@ class Experiment(Listener):
         plan, crew = self._plan, coordinator.crew
         if self._recorder:
             crew.tell(plan.receivers, Record(self._recorder.whole))
-        for self._placement in self._placements:
-            first = self._placement == self._placements[0]
-            ask = self._operator and functools.partial(self._operator, self._placement)
-            yield from go_to(coordinator, self._placement, None if first else ask)
+        for placement in self._placements:
+            self._placement = placement
+            first = placement == self._placements[0]
+            ask = self._operator and functools.partial(self._operator, placement)
+            yield from go_to(coordinator, placement, None if first else ask)
             self._channels_kept.clear()
             for users in plan.turns:
                 level = users == plan.turns[0]
-                yield from coordinator.prepare(users, level, snapshots=self._placement == 0)
+                yield from coordinator.prepare(users, level, snapshots=placement == 0)
                 if first and level:
                     self._keep(Radios(crew.serials, coordinator.bring_up.crystal_ppm))
                 yield from coordinator.send(PowerSweep(plan, len(users), self._settled))
             gains_db = [status.gain_db for status in crew.receivers.values()]
-            carrier_hz = carrier_at(plan, self._placement)
-            self._keep(Placed(round(crew.now_s, 3), self._placement, carrier_hz, gains_db))
+            carrier_hz = carrier_at(plan, placement)
+            self._keep(Placed(round(crew.now_s, 3), placement, carrier_hz, gains_db))
 
     def _settled(
-        self, number: int, curve: int, power: int, fault: str, reports: list[FrameReport]
+        self, verdict: Verdict, curve: int, power: int, reports: list[FrameReport]
     ) -> None:
         time_s, name = round(self.coordinator.crew.now_s, 3), self._plan.curves[curve]
         users = [report.decoding for report in reports if report.decoding]
-        self._keep(FrameResult(time_s, self._placement, name, power, number, fault, users))
+        self._keep(
+            FrameResult(
+                time_s,
+                self._placement,
+                name,
+                power,
+                verdict.number,
+                verdict.fault,
+                verdict.culprit,
+                users,
+            )
+        )
         for report, decoding in zip(reports, users, strict=True):
             if report.channel and decoding.user not in self._channels_kept:
                 self._channels_kept.add(decoding.user)

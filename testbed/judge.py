@@ -1,6 +1,8 @@
 """Joins the receivers' reports on each frame, and decides whether the frame counts."""
 
+import itertools
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,10 +33,12 @@ class Frame:
 
 @dataclass(frozen=True)
 class Verdict:
-    """`fault` is empty if the frame counts as data."""
+    """`fault` is empty if the frame counts as data. `reports` is empty if nobody followed it."""
 
-    frame: Frame
+    number: int
     fault: str
+    culprit: str = ""
+    reports: Sequence[FrameReport | None] = ()
 
 
 class Judge:
@@ -96,11 +100,15 @@ class Judge:
             return None
         before, frame, after, last = self._recent
         if last.number - before.number != 3:
-            return Verdict(frame, faults.GAP)
-        fault = frame.fault or before.fault or after.fault
+            return Verdict(frame.number, faults.GAP, "", frame.reports)
+        for faulty in (frame, before, after):
+            if faulty.fault:
+                return Verdict(frame.number, faulty.fault, faulty.culprit, frame.reports)
         # One probe without an edge is a fade of the tone. Two in a row are a still antenna.
-        for pair in ((before, frame), (frame, after), (after, last)):
-            for one, two in zip(pair[0].reports, pair[1].reports, strict=True):
+        for earlier, later in itertools.pairwise(self._recent):
+            for name, one, two in zip(
+                self._plan.receivers, earlier.reports, later.reports, strict=True
+            ):
                 if one and two and one.edge_samples is None and two.edge_samples is None:
-                    fault = fault or faults.EDGE
-        return Verdict(frame, fault)
+                    return Verdict(frame.number, faults.EDGE, name, frame.reports)
+        return Verdict(frame.number, "", "", frame.reports)

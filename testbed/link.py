@@ -163,7 +163,9 @@ class Spoke(_End):
         return time.monotonic() - self._heard_at
 
     def send(self, reports: list[Report]) -> None:
-        with contextlib.suppress(zmq.Again):  # only after a refused handshake, which `receive` tells
+        with contextlib.suppress(
+            zmq.Again
+        ):  # only after a refused handshake, which `receive` tells
             self._socket.send(messages.pack(self._name, reports), zmq.NOBLOCK)
 
     def receive(self, timeout_s: float | None) -> list[Order]:

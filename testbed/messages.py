@@ -4,6 +4,7 @@ The link is too slow and too uneven to time a slot, so orders name frames, never
 No order to a transmitter can hold a channel estimate: the types below are all that it is sent.
 """
 
+from collections.abc import Sequence
 from typing import Annotated, TypeAlias, TypeVar
 
 import msgspec
@@ -229,7 +230,7 @@ _REPORT: msgspec.msgpack.Decoder[Report] = msgspec.msgpack.Decoder(Report)
 _MALFORMED = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 
 
-def pack(sender: str, messages: list[Order] | list[Report]) -> bytes:
+def pack(sender: str, messages: Sequence[Message]) -> bytes:
     """The bytes of one send."""
     return _ENCODER.encode((PROTOCOL, sender, messages))
 

@@ -1,9 +1,11 @@
 """The same nodes and the same rounds as a `sim` run's processes, in one deterministic loop."""
 
+from antenna_ctrl.driver import ControllerError
 from testbed import backend
 from testbed.air_node import obey_moves
 from testbed.backend import Addresses
 from testbed.coordinator import Coordinator
+from testbed.errors import RunError
 from testbed.messages import Report
 from testbed.plan import AIR, Plan
 from testbed.receiver import Receiver
@@ -40,5 +42,8 @@ class OneProcess:
         self._orders = self.coordinator.step(reports)
 
     def run(self) -> None:
-        while not self.coordinator.finished:
-            self.step()
+        try:
+            while not self.coordinator.finished:
+                self.step()
+        except ControllerError as error:
+            raise RunError(str(error)) from error

@@ -127,7 +127,11 @@ class Plan:
         transmits = node in self.transmitters
         gain_db = self.bench.transmitters[index].gain_db if transmits else (radio.rx_gain_db,)
         return RadioSettings(
-            self.carrier_hz, radio.sample_rate_hz, gain_db, radio.buffer_samples, radio.queued_buffers
+            self.carrier_hz,
+            radio.sample_rate_hz,
+            gain_db,
+            radio.buffer_samples,
+            radio.queued_buffers,
         )
 
     def digests(self) -> dict[str, str]:
@@ -135,7 +139,12 @@ class Plan:
         bench, experiment = self.bench, self.bench.experiment
         parts = {
             "scheme": scheme_json(self.scheme),
-            "experiment": (experiment.power_db, experiment.baselines, experiment.modulation, experiment.equaliser),
+            "experiment": (
+                experiment.power_db,
+                experiment.baselines,
+                experiment.modulation,
+                experiment.equaliser,
+            ),
             "frame": bench.frame,
             "radio": bench.radio,
             "antenna": bench.antenna.pin_levels,

@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from testbed import faults
+from testbed.judge import Verdict
 from testbed.messages import FrameReport
 from testbed.plan import Plan
 
-Settled = Callable[[int, int, int, str, list[FrameReport]], None]
-"""Takes a frame's number, curve, power, fault and, if it counts, each playing receiver's report."""
+Settled = Callable[[Verdict, int, int, list[FrameReport]], None]
+"""Takes a frame's verdict, curve, power and, if it counts, each playing receiver's report."""
 
 
 class PowerSweep:
@@ -36,10 +37,10 @@ class PowerSweep:
         self._in_flight[number] = curve, power
         return power + 1, ()
 
-    def settle(self, number: int, fault: str, reports: Sequence[FrameReport | None]) -> None:
-        curve, power = self._in_flight.pop(number)
-        decoded = [report for report in reports[: self._receivers] if report and report.decoding]
-        if len(decoded) < self._receivers:
-            fault = fault or faults.MISSED_SYNC
-        self._wanted[curve, power] += bool(fault)
-        self._settled(number, curve, power, fault, [] if fault else decoded)
+    def settle(self, verdict: Verdict) -> None:
+        curve, power = self._in_flight.pop(verdict.number)
+        decoded = [r for r in verdict.reports[: self._receivers] if r and r.decoding]
+        if len(decoded) < self._receivers and not verdict.fault:
+            verdict = Verdict(verdict.number, faults.MISSED_SYNC)
+        self._wanted[curve, power] += bool(verdict.fault)
+        self._settled(verdict, curve, power, [] if verdict.fault else decoded)

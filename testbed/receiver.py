@@ -147,7 +147,9 @@ class Receiver:
         if self._clock:
             self._samples.discard_before(self._clock.start)
         else:
-            self._samples.discard_before(self._samples.end - acquisition.search_samples(self._layout))
+            self._samples.discard_before(
+                self._samples.end - acquisition.search_samples(self._layout)
+            )
         return reports
 
     def _search(self) -> list[Report]:
@@ -176,12 +178,16 @@ class Receiver:
         if isinstance(self._stage, Search):
             tag = BEACON_TAG | self._stage.round % BEACON_TAG
             sighted = [
-                Sighted(s.user, origin(s), s.offset_hz, s.variance_hz2) for s in found if s.tag == tag
+                Sighted(s.user, origin(s), s.offset_hz, s.variance_hz2)
+                for s in found
+                if s.tag == tag
             ]
             return [Sightings(self._stage.round, tuple(sighted))]
         if aligned := [sighting for sighting in found if not sighting.tag & BEACON_TAG]:
             # One transmitter may have slipped: follow the best of those that agree with most.
-            best = max(aligned, key=lambda a: (sum(abs(origin(a) - origin(b)) < 8 for b in aligned), a.snr))
+            best = max(
+                aligned, key=lambda a: (sum(abs(origin(a) - origin(b)) < 8 for b in aligned), a.snr)
+            )
             self._clock = FrameClock.from_sighting(layout, self._carrier_hz, best, start)
             self._tags = {n: tag for n, tag in self._tags.items() if n >= self._clock.number}
         return []

@@ -36,7 +36,10 @@ class Radios(Record, frozen=True):
 
 
 class FrameResult(Record, frozen=True):
-    """A frame of `curve` at `power` (an index of `power_db`). `fault` says why it was lost."""
+    """A frame of `curve` at `power` (an index of `power_db`).
+
+    `fault` says why it was lost, if it was, and `culprit` which node showed that, if one did.
+    """
 
     time_s: float
     placement: int
@@ -44,6 +47,7 @@ class FrameResult(Record, frozen=True):
     power: int
     number: int
     fault: str
+    culprit: str
     users: list[Decoding]
 
 
@@ -101,4 +105,6 @@ class Placed(Record, frozen=True):
     gain_db: list[float]
 
 
-AnyRecord: TypeAlias = Part | Radios | FrameResult | Channel | Snapshot | Loops | Event | Gap | Placed
+AnyRecord: TypeAlias = (
+    Part | Radios | FrameResult | Channel | Snapshot | Loops | Event | Gap | Placed
+)

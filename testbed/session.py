@@ -12,6 +12,7 @@ from testbed.coordinator import Coordinator
 from testbed.errors import RunError
 from testbed.link import Hub
 from testbed.messages import Failed, Hello, Order, Report, Stop
+from testbed.one_process import OneProcess
 from testbed.plan import AIR, Plan
 
 HEARTBEAT_S = 0.2
@@ -21,11 +22,15 @@ SIM_DEADLINE_S = 60.0
 _log = logging.getLogger("testbed")
 
 
-def run_processes(coordinator: Coordinator) -> None:
+def conduct(coordinator: Coordinator, processes: bool = True) -> None:
     """Start the local nodes, wait for the remote ones, and step `coordinator` to its end.
 
     However it ends, every local process is gone afterwards, and every local radio is silent.
+    Without `processes`, which only `sim` allows, the nodes run in this one.
     """
+    if not processes:
+        OneProcess(coordinator).run()
+        return
     plan = coordinator.plan
     names = [*([] if plan.bench.backend == "lab" else [AIR]), *plan.nodes]
     network = plan.bench.network
@@ -34,7 +39,9 @@ def run_processes(coordinator: Coordinator) -> None:
         reason = "the coordinator was interrupted."
         try:
             session.start()
-            coordinator.crew.serials = {name: hello.serial for name, hello in session.hellos.items()}
+            coordinator.crew.serials = {
+                name: hello.serial for name, hello in session.hellos.items()
+            }
             session.run(coordinator)
             reason = ""
         except Exception as error:
@@ -68,15 +75,14 @@ class _Session:
                 children.brief(name, plan, address, addresses.air)
         if remote := [name for name in self._names if name not in children.names]:
             _log.info("Waiting at %s for %s.", address, ", ".join(remote))
-        deadline = time.monotonic() + plan.bench.network.join_timeout_s
+        timeout_s = plan.bench.network.join_timeout_s
+        deadline = time.monotonic() + timeout_s
         while missing := [name for name in self._names if name not in self.hellos]:
             self._gather()
             self._send({})
             if time.monotonic() > deadline:
-                raise RunError(
-                    f"{', '.join(missing)} did not join in {plan.bench.network.join_timeout_s:g} s. "
-                    + " ".join(self._hub.refusals[-1:] or ["Start each with `bia node` on its host."])
-                )
+                *_, cure = "Start each with `bia node` on its host.", *self._hub.refusals
+                raise RunError(f"{', '.join(missing)} did not join in {timeout_s:g} s. {cure}")
 
     def run(self, coordinator: Coordinator) -> None:
         self._heard_at = dict.fromkeys(self._names, time.monotonic())

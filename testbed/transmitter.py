@@ -55,10 +55,12 @@ class Transmitter:
             self.steering.observe(
                 order.number, order.delay_samples, order.offset_hz, order.variance_hz2
             )
-        elif isinstance(order, Assign):
-            # One that comes too late is dropped: the frame's own word tells the receivers so.
-            if order.number >= self.next_frame and order.tag <= len(self._waveform.power_db):
-                self._assigned[order.number] = order
+        elif (
+            isinstance(order, Assign)
+            and order.tag <= len(self._waveform.power_db)
+            and order.number >= self.next_frame  # if it is late, the frame's own word says so
+        ):
+            self._assigned[order.number] = order
 
     def _realign(self, order: Beacon) -> None:
         steering = self.steering
@@ -85,7 +87,9 @@ class Transmitter:
             tag = BEACON_TAG | stage.round % BEACON_TAG
             frames = [builder.beacon(number, tag) for builder in self._builders]
         elif order is None:
-            frames = [builder.idle(number, bool(stage and stage.steady)) for builder in self._builders]
+            frames = [
+                builder.idle(number, bool(stage and stage.steady)) for builder in self._builders
+            ]
         elif len(order.blocks) == len(self._builders):
             bits = self._waveform.payload_bits(number % len(self._waveform.cycle))
             frames = [
@@ -94,4 +98,6 @@ class Transmitter:
             ]
         else:
             frames = [builder.loaded(number, order.tag) for builder in self._builders]
-        return self.steering.apply(number, frames[0][None] if len(frames) == 1 else np.stack(frames))
+        return self.steering.apply(
+            number, frames[0][None] if len(frames) == 1 else np.stack(frames)
+        )

@@ -1,0 +1,247 @@
+"""The `bia` command. Each subcommand imports what it needs, so that `--help` is quick."""
+
+import logging
+import os
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from testbed.errors import InputError, RunError
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+def _bench_options(command: Command) -> Command:
+    command = click.option("--seed", type=int, help="Seed of the simulated hardware.")(command)
+    return _set_option(command)
+
+
+_set_option = click.option(
+    "--set", "overrides", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a bench key."
+)
+_out_option = click.option(
+    "--out", type=Path, metavar="DIR", help="Folder to write. [default: a new one under runs/]"
+)
+
+
+class _Interrupted(RunError):
+    """Ctrl-C, on its way past click, which would print its own word for it."""
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt as error:
+            raise _Interrupted(str(error) or "interrupted.") from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="bia-testbed")
+def bia() -> None:
+    """A testbed for blind interference alignment.
+
+    BENCH is a bench file, or a bundled one: sim-ideal, sim-pluto, sim-pluto-shared-clock or
+    emulated. Start with `bia run sim-ideal`.
+    """
+
+
+@bia.command()
+@click.option("--users", type=int, help="Number of users, K.")
+@click.option("--construction", help="paired (default), hadamard, published, grouped or tdma.")
+@click.option("--modes", type=int, help="Antenna modes, for grouped. [default: 2]")
+@click.option("--file", type=Path, help="A scheme file, in the form that --json prints.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def scheme(
+    users: int | None, construction: str | None, modes: int | None, file: Path | None, as_json: bool
+) -> None:
+    """Print a scheme's masks, schedules and certificate."""
+    from scheme import SchemeError, construct
+    from testbed.scheme_file import read_scheme, scheme_json
+    from testbed.scheme_view import describe
+
+    if file is not None and (users, construction, modes) == (None, None, None):
+        chosen = read_scheme(file)
+    elif file is None and users is not None:
+        try:
+            chosen = construct(
+                (construction or "paired").lower(), users, 2 if modes is None else modes
+            )
+        except SchemeError as error:
+            raise InputError(str(error)) from error
+    else:
+        raise InputError("give either --users K, with --construction and --modes, or --file F.")
+    click.echo((scheme_json(chosen) if as_json else describe(chosen)).rstrip())
+
+
+@bia.command()
+@click.argument("bench")
+@_out_option
+@_bench_options
+@click.option("--record", is_flag=True, help="Keep each receiver's raw samples, as SigMF.")
+@click.option("--resume", is_flag=True, help="Finish an interrupted run. BENCH may be its folder.")
+def run(
+    bench: str,
+    out: Path | None,
+    seed: int | None,
+    overrides: tuple[str, ...],
+    record: bool,
+    resume: bool,
+) -> None:
+    """Run the experiment, measure the DoF and write the run folder."""
+    from testbed import running
+    from testbed.result_table import result_table
+
+    done = running.run(
+        bench, out, seed=seed, overrides=overrides, record=record, resume=resume, progress=True
+    )
+    click.echo(f"{result_table(done.summary)}\nReport: {done.folder / 'report.html'}")
+
+
+@bia.command()
+@click.argument("name", required=False)
+def init(name: str | None) -> None:
+    """Write a commented bench file to start from.
+
+    NAME is a bundled bench to copy, such as lab-four-users, or the name of the new file.
+    """
+    from testbed.bundled import write_starter
+
+    click.echo(f"Wrote {write_starter(name)}.")
+
+
+@bia.command()
+@click.argument("role", type=click.Choice(["tx", "rx"], case_sensitive=False))
+@click.argument("user", type=int)
+@click.argument("bench")
+@_set_option
+def node(role: str, user: int, bench: str, overrides: tuple[str, ...]) -> None:
+    """Serve one radio of a bench that is spread over hosts.
+
+    USER is one of a transmitter's users, or a receiver's number.
+    """
+    from testbed.remote import serve_node
+
+    serve_node(role, user, bench, overrides=overrides)
+
+
+@bia.command()
+@click.argument("folder", type=Path, default="keys")
+def keys(folder: Path) -> None:
+    """Make the keys that a bench needs to reach other hosts."""
+    from testbed.keys import make_keys
+
+    click.echo(
+        f"Wrote {make_keys(folder)}. Name it in network.keys, and copy it to each host: "
+        "coordinator.key_secret need not leave this one."
+    )
+
+
+@bia.command()
+@click.argument("bench")
+@_bench_options
+@click.option("--real-time", is_flag=True, help="Never wait for a host: underflow as radios do.")
+def emulate(bench: str, seed: int | None, overrides: tuple[str, ...], real_time: bool) -> None:
+    """Serve virtual Plutos and controllers until stopped, and print their addresses."""
+    from testbed.emulation import emulate
+
+    with emulate(bench, seed=seed, overrides=overrides, real_time=real_time) as served:
+        click.echo(served.describe())
+        try:
+            served.wait()
+        except KeyboardInterrupt:
+            click.echo(served.pace())
+
+
+@bia.command()
+@click.argument("bench")
+@_bench_options
+def doctor(bench: str, seed: int | None, overrides: tuple[str, ...]) -> None:
+    """Check radios, controllers, clocks, levels and antenna modes, and say what to fix."""
+    from testbed.diagnosis import doctor
+
+    findings = doctor(bench, seed=seed, overrides=overrides, show=click.echo)
+    if failures := sum(finding.failed for finding in findings):
+        raise RunError(f"{failures} of {len(findings)} checks failed. Each has its cure above.")
+
+
+@bia.command()
+@click.argument("folder", metavar="RUN", type=Path)
+@_out_option
+@_set_option
+def replay(folder: Path, out: Path | None, overrides: tuple[str, ...]) -> None:
+    """Decode a run's recorded samples again."""
+    from testbed.replaying import replay
+    from testbed.result_table import result_table
+
+    done = replay(folder, out, overrides=overrides)
+    click.echo(f"{result_table(done.summary)}\nReport: {done.folder / 'report.html'}")
+
+
+@bia.command()
+@click.argument("bench")
+@click.option(
+    "--vary", multiple=True, required=True, metavar="SECTION.KEY=A,B,…", help="A key's values."
+)
+@_out_option
+@_bench_options
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler. [default: local cores]")
+@click.option("--resume", is_flag=True, help="Finish an interrupted sweep in --out.")
+def sweep(
+    bench: str,
+    vary: tuple[str, ...],
+    out: Path | None,
+    seed: int | None,
+    overrides: tuple[str, ...],
+    scheduler: str | None,
+    resume: bool,
+) -> None:
+    """Run a grid of simulated benches, into one table and one plot."""
+    from testbed.sweeping import sweep
+
+    done = sweep(
+        bench, vary, out, seed=seed, overrides=overrides, scheduler=scheduler, resume=resume
+    )
+    click.echo(done.describe())
+    if done.failed:
+        raise RunError(f"{done.failed} of the sweep's points failed. The table says why.")
+
+
+@bia.command()
+@click.argument("bench")
+@click.argument("files", metavar="FILE...", type=Path, nargs=-1, required=True)
+@click.option("--out", type=Path, required=True, metavar="DIR", help="Where the files arrive.")
+@_bench_options
+def send(
+    bench: str, files: tuple[Path, ...], out: Path, seed: int | None, overrides: tuple[str, ...]
+) -> None:
+    """Carry one file per user through the scheme at once."""
+    from testbed.sending import send
+
+    click.echo(send(bench, files, out, seed=seed, overrides=overrides).describe())
+
+
+def _terminate(signal_number: int, frame: object) -> None:
+    raise KeyboardInterrupt(f"ended by {signal.Signals(signal_number).name}.")
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 for bad input and 1 for anything else."""
+    # Small matrices gain nothing from thread pools. This must come before numpy is imported.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for ending in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(ending) is signal.SIG_DFL:
+            signal.signal(ending, _terminate)
+    log = logging.getLogger("testbed")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    try:
+        bia(prog_name="bia")
+    except (InputError, RunError, OSError) as error:
+        click.echo(f"bia: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)

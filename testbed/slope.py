@@ -1,0 +1,66 @@
+"""DoF as the slope of sum rate against power, its interval, and where curves bend and cross."""
+
+import numpy as np
+
+from radio.arrays import Real
+
+DB_PER_OCTAVE = 10 * np.log10(2)
+MIN_PLACEMENTS = 5
+"""Fewer give no interval: their spread says too little."""
+
+RESAMPLES = 2000
+VISIBLE_LOSS_DB = 1.5
+"""Less than this behind the ideal is what estimating the channel costs, not a floor."""
+
+
+def window(snr_db: Real, window_db: tuple[float, float]) -> list[int]:
+    """The points whose SNR is inside the window, or nearest to one of its ends."""
+    ends = {int(np.abs(snr_db - end).argmin()) for end in window_db}
+    inside = np.flatnonzero((snr_db >= window_db[0]) & (snr_db <= window_db[1]))
+    return sorted(ends | set(inside.tolist()))
+
+
+def slope(power_db: Real, rates: Real) -> Real:
+    """Least-squares slope of (..., powers) rates against log2(power)."""
+    octaves = (power_db - power_db.mean()) / DB_PER_OCTAVE
+    return np.asarray(rates @ octaves / (octaves @ octaves))
+
+
+def interval(slopes: Real) -> tuple[float, float] | None:
+    """A 95% studentised bootstrap interval for the mean of the placements' slopes.
+
+    Deep fades skew the slopes, which both Student's t and a percentile bootstrap under-cover.
+    """
+    count = slopes.size
+    if count < MIN_PLACEMENTS:
+        return None
+    mean, deviation = float(slopes.mean()), float(slopes.std(ddof=1))
+    rng = np.random.default_rng(0)  # the same results always give the same interval
+    draws = (slopes[rng.integers(count, size=count)] for _ in range(RESAMPLES))
+    scores = [(draw.mean() - mean) / max(draw.std(ddof=1), 1e-12) for draw in draws]
+    high, low = mean - np.quantile(scores, [0.025, 0.975]) * deviation
+    return float(low), float(high)
+
+
+def error_floor_db(snr_db: Real, rates: Real, ideal_rates: Real) -> float | None:
+    """The SNR at which the hardware's own errors equal the noise; None if no floor shows.
+
+    Errors in proportion to the signal leave an effective SNR of 1 / (1/SNR + 1/floor). The top
+    point's effective SNR is the one at which ideal equalisation would give its rate.
+    """
+    if snr_db.size < 2 or not (np.diff(ideal_rates) > 0).all():
+        return None
+    effective_db = float(np.interp(rates[-1], ideal_rates, snr_db))
+    if snr_db[-1] - effective_db < VISIBLE_LOSS_DB:
+        return None
+    return float(-10 * np.log10(10 ** (-effective_db / 10) - 10 ** (-snr_db[-1] / 10)))
+
+
+def crossover_db(snr_db: Real, rates: Real, rival_snr_db: Real, rival_rates: Real) -> float | None:
+    """The SNR from which `rates` stay above the rival's, where both are measured; else None."""
+    low, high = max(snr_db[0], rival_snr_db[0]), min(snr_db[-1], rival_snr_db[-1])
+    if high <= low:
+        return None
+    grid = np.linspace(low, high, 1001)
+    behind = np.interp(grid, snr_db, rates) <= np.interp(grid, rival_snr_db, rival_rates)
+    return None if behind[-1] else float(grid[np.flatnonzero(behind).max(initial=-1) + 1])

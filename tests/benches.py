@@ -1,0 +1,42 @@
+"""Running benches from tests: in this process beside the truth, or as a user would."""
+
+import subprocess
+import sys
+
+from testbed.experiment import Experiment
+from testbed.one_process import OneProcess
+from testbed.running import load_plan
+from testbed.summary import Ending, summarise
+from testbed.tally import Tally
+
+BIA = [sys.executable, "-c", "from testbed.cli import main; main()"]
+
+
+def bia(*arguments, timeout=240, **options):
+    """Run the command to its end."""
+    options.setdefault("stdin", None if "input" in options else subprocess.DEVNULL)
+    command = [*BIA, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+
+
+class Trial(OneProcess):
+    """An experiment that a test can step through, with its records in memory."""
+
+    def __init__(self, bench, overrides=(), seed=1):
+        self.plan = load_plan(bench, overrides, seed)
+        self.records = []
+        placements = range(self.plan.bench.experiment.placements)
+        super().__init__(Experiment(self.plan, placements, self.records.append).coordinator)
+
+    def of(self, kind):
+        return [record for record in self.records if isinstance(record, kind)]
+
+    def until(self, condition):
+        while not condition():
+            assert not self.coordinator.finished
+            self.step()
+
+    def summary(self):
+        """Run to the end, and summarise."""
+        self.run()
+        return summarise(self.plan, Tally(self.plan, self.records), Ending())
