@@ -18,4 +18,12 @@ def write_outputs(folder: Path, plan: Plan, tally: Tally, ending: Ending, report
     write_whole(folder / SUMMARY, json.dumps(summary, indent=1, allow_nan=False) + "\n")
     if tally.placements:
         write_whole(folder / CHANNELS, channel_file(run.channels))
+    if any(part.datatype for part in tally.parts):
+        from testbed.sigmf_meta import write_metadata
+
+        write_metadata(folder, plan)
+    if report:
+        from testbed.report import write_report
+
+        write_report(run, plan, tally)
     return run

@@ -1,0 +1,94 @@
+"""What each receiver saw: its constellation, and how unlike its antenna's modes are."""
+
+import itertools
+import math
+from collections import Counter
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from radio.arrays import Complex, Real, power
+from testbed.report.drawing import COLOURS, GREY, new_figure
+from testbed.report.wording import fitted_points
+from testbed.results import Run
+from testbed.tally import Tally
+
+COLUMNS = 4
+REACH = 2.2
+"""Half the side of a constellation's square, in rms amplitudes."""
+
+MAX_NUMBERED_USERS = 8
+
+
+def constellations(run: Run, tally: Tally) -> Figure | None:
+    """Each user's points before and after the equaliser, near the top of the fitted window."""
+    if not tally.snapshots or not (curve := run.summary["curves"].get("bia")):
+        return None
+    users_at, top = Counter(point for _, point in tally.snapshots), fitted_points(curve)[-1]
+    point = max(users_at, key=lambda point: (users_at[point], -abs(point - top)))
+    users = sorted(user for user, at in tally.snapshots if at == point)
+    columns, bands = min(len(users), COLUMNS), math.ceil(len(users) / COLUMNS)
+    pitch = 2.15 * REACH
+    band = 2.3 * pitch
+
+    # The squares share one pair of axes: laying out 32 of their own would take seconds.
+    figure = new_figure(0.5 + bands * 1.85 * (COLUMNS / max(columns, 3)))
+    axes = figure.subplots()
+    stages = ("Before", f"After {run.bench.experiment.equaliser.upper()}")
+    for place, user in enumerate(users):
+        x, y = place % COLUMNS * pitch, -(place // COLUMNS) * band
+        axes.text(x, y + 1.08 * REACH, f"Receiver {user + 1}", ha="center", va="bottom", size=6.5)
+        for stage, points in enumerate(tally.snapshots[user, point]):
+            centre = complex(x, y - stage * pitch)
+            shown = centre + points[np.maximum(abs(points.real), abs(points.imag)) < REACH]
+            colour = (GREY, COLOURS[0])[stage]
+            axes.plot(shown.real, shown.imag, ".", color=colour, ms=1.6, mew=0, rasterized=True)
+            corner = (centre.real - REACH, centre.imag - REACH)
+            axes.add_patch(Rectangle(corner, 2 * REACH, 2 * REACH, fill=False, ec="#bbb", lw=0.5))
+            if place % COLUMNS == 0:
+                left = -1.08 * REACH
+                axes.text(left, centre.imag, stages[stage], rotation=90, ha="right", va="center")
+    axes.set_xlim(-1.5 * REACH, (columns - 0.5) * pitch)
+    axes.set_ylim(-(bands - 1) * band - 1.5 * pitch, 1.5 * REACH)
+    axes.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
+    axes.set_xlabel(f"I and Q at an SNR of {curve['snr_db'][point]:z.0f} dB")
+    return figure
+
+
+def least_mode_difference(channels: Complex) -> Real:
+    """(receivers, transmitters): |h(a) − h(b)|² / (|h(a)|² + |h(b)|²) for the most alike a, b.
+
+    `channels` is as in `Run`. Both sums run over placements and subcarriers.
+    """
+
+    def difference(a: int, b: int) -> Real:
+        apart = sum(power(h[:, :, a] - h[:, :, b]).sum(axis=-1) for h in channels)
+        total = sum(power(h[:, :, [a, b]]).sum(axis=(-2, -1)) for h in channels)
+        return np.asarray(apart, float) / (np.asarray(total, float) + 1e-30)
+
+    pairs = itertools.combinations(range(channels.shape[3]), 2)
+    return np.asarray(np.min([difference(a, b) for a, b in pairs], axis=0))
+
+
+def mode_difference(run: Run) -> Figure | None:
+    """How unlike the modes are on each link."""
+    if not len(run.channels):
+        return None
+    values, users = least_mode_difference(run.channels), run.scheme.users
+    figure = new_figure()
+    axes = figure.subplots()
+    edges = np.arange(users + 1) + 0.5
+    cells = axes.pcolormesh(edges, edges, values, cmap="cividis", vmin=0, vmax=1, ec="w", lw=0.4)
+    if users <= MAX_NUMBERED_USERS:
+        for (receiver, transmitter), value in np.ndenumerate(values):
+            ink = "white" if value < 0.55 else "black"
+            at = transmitter + 1, receiver + 1
+            axes.text(*at, f"{value:.2f}", ha="center", va="center", color=ink, size=6.5)
+    numbers = range(1, users + 1)
+    axes.set(xlabel="Transmitter", ylabel="Receiver", xticks=numbers, yticks=numbers)
+    axes.set(frame_on=False, ylim=(users + 0.5, 0.5))
+    axes.tick_params(length=0, labelsize=7.5 if users <= MAX_NUMBERED_USERS else 6)
+    axes.grid(False)
+    figure.colorbar(cells, extend="max", label="Mode difference (0 alike, 1 independent)")
+    return figure

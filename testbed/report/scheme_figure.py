@@ -1,0 +1,66 @@
+"""The scheme as a grid: who sends in each slot, and each receiver's antenna mode."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from scheme import Scheme
+from testbed.report.drawing import COLOURS, new_figure
+
+MAX_RULED = 40
+"""Cells along a side, beyond which lines between them would hide them."""
+
+MAX_NUMBERED_SLOTS = 24
+ROW_IN = 0.17
+
+_SILENT, _SENT = "#f0f0f0", COLOURS[0]
+_MODES = ("#fdf0c8", "#e69f00", "#8fd3bd", "#b8629a")
+
+
+def scheme_grid(scheme: Scheme) -> Figure:
+    """One row for each symbol of each transmitter, above one for each receiver."""
+    masks = scheme.masks.reshape(-1, scheme.slots)
+    heights_in = min(len(masks) * ROW_IN, 3.2), min(scheme.users * ROW_IN, 2.2)
+    figure = new_figure(sum(heights_in) + 1.05)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=heights_in)
+    _cells(top, masks, scheme.users, [_SILENT, _SENT], "Transmitter")
+    _cells(bottom, scheme.modes - 1, scheme.users, list(_MODES), "Receiver")
+    if scheme.slots <= MAX_NUMBERED_SLOTS:
+        for (user, slot), mode in np.ndenumerate(scheme.modes):
+            bottom.text(slot + 1, user + 1, str(mode), ha="center", va="center", fontsize=6)
+    bottom.set_xlabel("Slot")
+    bottom.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
+    keys = [Patch(color=_SENT, label="Symbol sent")]
+    keys += [Patch(color=_MODES[n], label=f"Mode {n + 1}") for n in range(scheme.mode_count)]
+    figure.legend(
+        handles=keys, loc="outside lower center", ncols=5, handlelength=0.9, columnspacing=0.8
+    )
+    return figure
+
+
+def _cells(
+    axes: Axes, table: NDArray[np.int64], users: int, colours: list[str], label: str
+) -> None:
+    rows, slots = table.shape
+    extent = (0.5, slots + 0.5, users + 0.5, 0.5)
+    axes.imshow(
+        table,
+        cmap=ListedColormap(colours),
+        vmin=0,
+        vmax=len(colours) - 1,
+        extent=extent,
+        aspect="auto",
+        interpolation="nearest",
+    )
+    if slots <= MAX_RULED:
+        axes.vlines(np.arange(1, slots) + 0.5, *extent[2:], color="white", linewidth=0.6)
+    if rows <= MAX_RULED:
+        axes.hlines(np.arange(1, rows) * users / rows + 0.5, *extent[:2], "white", linewidth=0.6)
+    axes.hlines(np.arange(1, users) + 0.5, *extent[:2], color="white", linewidth=1.8)
+    axes.set(ylabel=label, yticks=range(1, users + 1), frame_on=False)
+    axes.tick_params(length=0)
+    axes.grid(False)
