@@ -19,6 +19,7 @@ LEVEL_SAMPLES = 40
 """Samples beyond the reach that give the level on each side."""
 
 SPAN = REACH + LEVEL_SAMPLES
+_PARTS = np.array([0, LEVEL_SAMPLES, SPAN + REACH])
 MAX_DEVIATION_SAMPLES = 3.0
 """A step that cannot be timed better than this is taken as not seen."""
 
@@ -35,24 +36,26 @@ class Edge:
 
 def time_edge(envelope: Envelope, place: int) -> Edge | None:
     """The step near sample `place`, or None if there is no clear one."""
-    first = envelope[place - SPAN : place - REACH]
-    last = envelope[place + REACH : place + SPAN]
-    before, after = complex(first.sum()) / LEVEL_SAMPLES, complex(last.sum()) / LEVEL_SAMPLES
-    scatter = np.concatenate([first - before, last - after])
-    noise = float(np.vdot(scatter, scatter).real) / (scatter.size - 2)
+    span = envelope[place - SPAN : place + SPAN].astype(complex)
+    first, middle, last = np.add.reduceat(span, _PARTS).tolist()
+    before, after = first / LEVEL_SAMPLES, last / LEVEL_SAMPLES
+    span[:LEVEL_SAMPLES] -= before
+    span[LEVEL_SAMPLES:-LEVEL_SAMPLES] = 0
+    span[-LEVEL_SAMPLES:] -= after
+    noise = float(np.vdot(span, span).real) / (2 * LEVEL_SAMPLES - 2)
     variance = noise * (REACH + REACH**2 / LEVEL_SAMPLES)
     step = after - before
     if variance >= (MAX_DEVIATION_SAMPLES * abs(step)) ** 2:
         return None
-    area = (complex(envelope[place - REACH : place + REACH].sum()) - 2 * REACH * before) / step
+    area = (middle - 2 * REACH * before) / step
     return Edge(REACH - area.real, variance**0.5 / abs(step), before, after)
 
 
 def marker_returns(envelope: Envelope, middle: int, edge: Edge) -> bool:
     """Whether the antenna is back in the mode that it had before `edge`, around `middle`."""
-    level = complex(envelope[middle - LEVEL_SAMPLES // 2 : middle + LEVEL_SAMPLES // 2].sum())
+    level = sum(envelope[middle - LEVEL_SAMPLES // 2 : middle + LEVEL_SAMPLES // 2].tolist())
     level /= LEVEL_SAMPLES
-    return abs(level - edge.before) < abs(level - edge.after)
+    return bool(abs(level - edge.before) < abs(level - edge.after))
 
 
 def find_pulse(envelope: Envelope, width: int) -> float | None:

@@ -97,5 +97,6 @@ def _confirm(
         return None
     level, noise = power(response).mean(), float(power(first - second).mean()) / 2 + 1e-30
     start = at - sync_at * layout.symbol_samples + sync.delay_samples(sync.phase_ramp(response))
-    variance = sync.offset_variance_hz2(level, noise, layout.symbol_s)
+    phase_variance = (noise / level + sync.TRANSMITTER_NOISE) / response.size
+    variance = phase_variance / (2 * np.pi * layout.symbol_s) ** 2
     return Sighting(user, *read, float(start), offset_hz, float(variance), float(level / noise))

@@ -1,9 +1,12 @@
 """The noise from the silent symbols, and each link's response in each mode from the training."""
 
+import cmath
+
 import numpy as np
 
-from radio import ofdm, sync
-from radio.arrays import Complex, Real, phasor, power
+from radio import ofdm
+from radio.arrays import Complex, Real, phasor
+from scheme.compiled import compiled
 
 MAX_ORDER = 32
 """Polynomials up to this order follow paths ±10 samples apart; those above it hold only noise."""
@@ -12,19 +15,16 @@ ORDER_PENALTY = 2.0
 """A polynomial is kept if it holds twice the noise: as much signal as it lets noise in."""
 
 
-def _polynomials() -> Complex:
+def _polynomials() -> Real:
     """(52, 52): orthonormal columns over the subcarriers, in order of degree."""
     frequency = ofdm.SUBCARRIERS / 26
     basis = np.ones((frequency.size, 1)) / np.sqrt(frequency.size)
     for _ in range(frequency.size - 1):
         basis = np.linalg.qr(np.column_stack([basis, frequency * basis[:, -1]]))[0]
-    return np.asarray(basis, np.complex64)
+    return np.ascontiguousarray(basis, np.float32)
 
 
 _POLYNOMIALS = _polynomials()
-_SYNTHESIS = _POLYNOMIALS[:, :MAX_ORDER].T.copy()
-_ORDERS = np.arange(MAX_ORDER)
-_TURNS_PER_DELAY = (ofdm.SUBCARRIERS / ofdm.FFT_SIZE).astype(np.float32)
 
 # The taper keeps the neighbouring symbols' ringing out. It spreads DC over the nearest bins.
 _TAPER = np.sin(np.pi * np.arange(ofdm.FFT_SIZE) / ofdm.FFT_SIZE) ** 2 * np.sqrt(8 / 3 / 64)
@@ -46,13 +46,54 @@ def smooth_responses(raw: Complex, sync_ramp: Complex) -> tuple[Complex, Real]:
     With its mean delay removed, a link's response is close to a polynomial in frequency whose
     order grows with the delay spread. Order n leaves n/52 of the noise.
     """
-    delay = sync.delay_samples(sync_ramp + sync.phase_ramp(raw).sum(axis=1))
-    undelay = phasor(delay[:, None] * _TURNS_PER_DELAY)[:, None]
-    weights = (raw * undelay).reshape(-1, raw.shape[2]) @ _POLYNOMIALS
-    weights = weights.reshape(raw.shape)
-    energy = power(weights).sum(axis=1)
-    noise = energy[:, MAX_ORDER:].sum(axis=1) / (raw.shape[2] - MAX_ORDER)
-    gain = (energy[:, :MAX_ORDER] - ORDER_PENALTY * noise[:, None]).cumsum(axis=1)
-    kept = weights[..., :MAX_ORDER] * (gain.argmax(axis=1)[:, None, None] >= _ORDERS)
-    smooth = (kept.reshape(-1, MAX_ORDER) @ _SYNTHESIS).reshape(raw.shape)
-    return smooth * undelay.conj(), noise / raw.shape[1]
+    smooth, noise = np.empty(raw.shape, np.complex64), np.empty(len(raw))
+    _smooth(raw, sync_ramp, _POLYNOMIALS, smooth, noise)
+    return smooth, noise
+
+
+@compiled
+def _smooth(raw: Complex, sync_ramp: Complex, basis: Real, smooth: Complex, noise: Real) -> None:
+    users, modes, count = raw.shape
+    undelay = np.empty(count, np.complex64)
+    weights = np.empty((modes, 2, count), np.float32)  # of each polynomial, real and imaginary
+    for user in range(users):
+        ramp = sync_ramp[user]
+        for mode in range(modes):
+            for k in range(1, count):
+                if k != count // 2:
+                    ramp += raw[user, mode, k] * raw[user, mode, k - 1].conjugate()
+        step = cmath.exp(-1j * cmath.phase(ramp))
+        turn = 1 + 0j
+        for k in range(count):
+            turn *= step * step if k == count // 2 else step  # DC lies between the halves
+            undelay[k] = turn
+
+        for mode in range(modes):
+            for order in range(count):
+                weights[mode, 0, order] = weights[mode, 1, order] = 0
+            for k in range(count):
+                value = raw[user, mode, k] * undelay[k]
+                for order in range(count):
+                    weights[mode, 0, order] += basis[k, order] * value.real
+                    weights[mode, 1, order] += basis[k, order] * value.imag
+
+        tail = gain = best_gain = 0.0
+        for mode in range(modes):
+            for order in range(MAX_ORDER, count):
+                tail += weights[mode, 0, order] ** 2 + weights[mode, 1, order] ** 2
+        noise[user] = tail / (count - MAX_ORDER) / modes
+        kept = 1
+        for order in range(1, MAX_ORDER):
+            for mode in range(modes):
+                gain += weights[mode, 0, order] ** 2 + weights[mode, 1, order] ** 2
+                gain -= ORDER_PENALTY * noise[user]
+            if gain > best_gain:
+                best_gain, kept = gain, order + 1
+
+        for mode in range(modes):
+            for k in range(count):
+                real = imag = 0.0
+                for order in range(kept):
+                    real += basis[k, order] * weights[mode, 0, order]
+                    imag += basis[k, order] * weights[mode, 1, order]
+                smooth[user, mode, k] = complex(real, imag) * undelay[k].conjugate()

@@ -4,12 +4,12 @@ The code is that of IEEE 802.11a: rate 1/2, constraint length 7, generators 133 
 free distance 10. Six zero bits end each block, so n bytes become 16·n + 12 coded bits.
 """
 
-from collections.abc import Callable
 from functools import cache, lru_cache
-from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
+
+from scheme.compiled import compiled
 
 Bits = NDArray[np.uint8]
 
@@ -48,7 +48,7 @@ def decode(llr: NDArray[np.float32]) -> bytes:
     scrambler, order = _layout(size)
     ordered = np.empty(len(order), np.float32)
     ordered[order] = np.nan_to_num(np.clip(llr[: len(order)], -_MAX_LLR, _MAX_LLR))
-    bits = _compiled_viterbi()(ordered, _branch_signs())
+    bits = _viterbi(ordered, _branch_signs())
     return np.packbits(bits[:-_MEMORY] ^ scrambler).tobytes()
 
 
@@ -74,6 +74,7 @@ def _branch_signs() -> NDArray[np.float32]:
     return np.asarray(1 - 2 * (_TAPS @ registers % 2), np.float32)
 
 
+@compiled
 def _viterbi(llr: NDArray[np.float32], signs: NDArray[np.float32]) -> Bits:
     """The input bits of the path from state 0 to state 0 that correlates best with `llr`.
 
@@ -102,11 +103,3 @@ def _viterbi(llr: NDArray[np.float32], signs: NDArray[np.float32]) -> Bits:
         bits[step] = state & 1
         state = (state >> 1) + half * int(from_upper[step, state])
     return bits
-
-
-@cache
-def _compiled_viterbi() -> Callable[[NDArray[np.float32], NDArray[np.float32]], Bits]:
-    """Importing numba takes about a second, so only a command that decodes does it."""
-    import numba
-
-    return cast("Callable[..., Bits]", numba.njit(cache=True, nogil=True)(_viterbi))

@@ -1,15 +1,18 @@
 """Reads a frame's header: who is there, how their clocks stand, and the channel."""
 
+import cmath
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from radio import estimation, ofdm, signals
-from radio.arrays import Complex, Real, phasor, power
+from radio.arrays import Complex, Real, Whole
 from radio.interface import ADC_FULL_SCALE, Samples
 from radio.layout import Layout
+from radio.ofdm import USED_BINS
 from radio.sync import SyncReading, read_sync
+from scheme.compiled import compiled
 
 CLIPPED = (ADC_FULL_SCALE - 1) / ADC_FULL_SCALE
 HEARD_SNR = 0.8
@@ -29,8 +32,8 @@ class Header:
 
     `bins` is (symbols, 64), with `offset_hz` removed. `user_offset_hz` is what each user has
     beyond that. `channel` is (users, modes, 52): the response to a unit symbol at this frame's
-    power, in the middle of the frame. `intruded` says that sync, silence or training held
-    something foreign.
+    power, in the middle of the frame. `loudest` is the most that a subcarrier of the payload
+    can then hold. `intruded` says that sync, silence or training held something foreign.
     """
 
     bins: Samples
@@ -44,6 +47,7 @@ class Header:
     offset_hz: float
     user_offset_hz: Real
     channel: Complex
+    loudest: float
 
 
 class HeaderReader:
@@ -54,13 +58,10 @@ class HeaderReader:
         users = np.arange(layout.users)
         first = layout.sync_at + 2 * users
         self._sync_at = np.column_stack([first, first + 1, layout.word_at + users])
-        self._sync_known = signals.sync_symbols(layout.users).conj()
-        self._training_known = signals.TRAINING.conj()
+        self._sync_known = signals.sync_symbols(layout.users)
+        self._training_known = np.tile(signals.TRAINING, (layout.users, layout.modes, 1))
         self._silence_at = np.array(layout.silence_at)
-        self._symbol_times_s = symbol_times_s(layout)
-        self._sync_times_s = self._symbol_times_s[self._sync_at][..., None]
-        self._training_times_s = self._symbol_times_s[layout.training_at][..., None]
-        self._sample_times_s = (np.arange(ofdm.FFT_SIZE) - 31.5) / layout.sample_rate_hz
+        self._times_s = symbol_times_s(layout)
 
     def read(
         self, samples: Samples, number: int, tag: int, offset_hz: float, floor: float | None
@@ -70,51 +71,138 @@ class HeaderReader:
         `floor` is the noise of earlier frames, against which foreign energy shows.
         """
         layout = self._layout
-        dc = complex(samples.sum()) / samples.size
-        windows = ofdm.windows(samples, layout.prefix_samples) - dc
-        windows *= phasor(self._sample_times_s * -offset_hz)
-        noise = estimation.noise_power(windows[self._silence_at])
+        windows = np.empty((layout.symbols, ofdm.FFT_SIZE), np.complex64)
+        dc, peak = _cut(samples, layout.prefix_samples, offset_hz / layout.sample_rate_hz, windows)
+        noise = estimation.noise_power(windows.take(self._silence_at, axis=0))
         floor = noise if floor is None else floor
         bins = ofdm.spectrum(windows)
 
-        responses = bins[self._sync_at].take(ofdm.USED_BINS, axis=2) * self._sync_known
-        responses[:, 2] *= signals.word_symbol(number, tag).conj()
-        responses *= phasor(self._sync_times_s * -offset_hz)
+        known = self._sync_known.copy()
+        known[:, 2] *= signals.word_symbol(number, tag)
+        responses = self._responses(bins, self._sync_at, known, np.full(layout.users, offset_hz))
         sync = read_sync(responses, floor, layout)
-        allowed = NOISE_MARGIN * floor + NEIGHBOUR_DISTORTION * sync.level.max()
+        strongest = max(sync.level.tolist())
+        allowed = NOISE_MARGIN * floor + NEIGHBOUR_DISTORTION * strongest
         fits = sync.misfit < allowed + OWN_DISTORTION * sync.level
         # A faint link must also outweigh its own misfit, which the strongest's ringing raises.
         heard = fits & (sync.level > HEARD_SNR * np.maximum(sync.misfit, floor))
 
         # The receiver follows all transmitters, weighted by power, so no one link matters.
         weights = sync.level * heard
-        weights /= weights.sum() + 1e-30
-        extra_hz = float(weights @ sync.offset_hz)
+        total = sum(weights.tolist()) + 1e-30
+        extra_hz = float(weights.dot(sync.offset_hz)) / total
         user_offset_hz = (sync.offset_hz - extra_hz) * heard
-        bins *= phasor(self._symbol_times_s * -(offset_hz + extra_hz))[:, None]
+        _turn_back(bins, self._times_s, offset_hz + extra_hz)
 
-        raw = bins[layout.training_at].take(ofdm.USED_BINS, axis=2) * self._training_known
-        raw *= phasor(self._training_times_s * -user_offset_hz[:, None, None])
+        raw = self._responses(bins, layout.training_at, self._training_known, user_offset_hz)
         channel, training_noise = estimation.smooth_responses(raw, sync.ramp)
-        trained = power(channel).sum(axis=2).max() / ofdm.SUBCARRIERS.size
+        trained = _strongest_modes(channel)
         intruded = (
-            not fits.all()
-            or noise > NOISE_MARGIN * floor + NEIGHBOUR_DISTORTION**2 * sync.level.max()
-            or training_noise.max() > allowed + OWN_DISTORTION * trained
+            not all(fits.tolist())
+            or noise > NOISE_MARGIN * floor + NEIGHBOUR_DISTORTION**2 * strongest
+            or max(training_noise.tolist()) > allowed + OWN_DISTORTION * trained
         )
         return Header(
             bins=bins,
             sync=sync,
             heard=heard,
-            intruded=bool(intruded),
-            clipped=clips(samples),
+            intruded=intruded,
+            clipped=peak >= CLIPPED,
             dc=dc,
             noise=noise,
-            delay_samples=float(weights @ sync.delay_samples),
+            delay_samples=float(weights.dot(sync.delay_samples)) / total,
             offset_hz=offset_hz + extra_hz,
             user_offset_hz=user_offset_hz,
             channel=channel,
+            loudest=trained,
         )
+
+    def _responses(self, bins: Samples, at: Whole, known: Samples, offsets_hz: Real) -> Samples:
+        """(users, n, 52): symbols `at` over the `known` ones, with each user's offset removed."""
+        responses = np.empty_like(known)
+        _divide(bins, at, known, self._times_s, offsets_hz, responses)
+        return responses
+
+
+@compiled
+def _cut(
+    samples: Samples, prefix: int, turns_per_sample: float, out: Samples
+) -> tuple[complex, float]:
+    """Each symbol's FFT window, less the DC and the turn within it. Returns the DC and the peak."""
+    real = imag = np.float32(0)
+    for n in range(samples.size):
+        real += samples[n].real
+        imag += samples[n].imag
+    dc = np.complex64(complex(real, imag) / samples.size)
+    axes = samples.view(np.int32)  # without their sign, floats are ordered as their bits are
+    peak = np.zeros(1, np.int32)
+    largest = np.int32(0)
+    for n in range(axes.size):
+        largest = max(largest, np.int32(axes[n] & 0x7FFFFFFF))
+    peak[0] = largest
+
+    symbols, size = out.shape
+    unturn = np.empty(size, np.complex64)
+    for n in range(size):
+        unturn[n] = cmath.exp(-2j * np.pi * turns_per_sample * (n - (size - 1) / 2))
+    for symbol in range(symbols):
+        window = samples[symbol * (size + prefix) + prefix // 2 :]
+        for n in range(size):
+            out[symbol, n] = (window[n] - dc) * unturn[n]
+    return complex(dc), float(peak.view(np.float32)[0])
+
+
+@compiled
+def _turn_back(bins: Samples, times_s: Real, offset_hz: float) -> None:
+    """Remove a carrier offset from symbols at evenly spaced times."""
+    turn = cmath.exp(-2j * np.pi * offset_hz * times_s[0])
+    step = cmath.exp(-2j * np.pi * offset_hz * (times_s[1] - times_s[0]))
+    for row in bins:
+        single = np.complex64(turn)
+        for k in range(row.size):
+            row[k] *= single
+        turn *= step
+
+
+@compiled
+def _divide(
+    bins: Samples, at: Whole, known: Samples, times_s: Real, offsets_hz: Real, out: Samples
+) -> None:
+    for user in range(at.shape[0]):
+        for n in range(at.shape[1]):
+            symbol = at[user, n]
+            unturn = np.complex64(cmath.exp(-2j * np.pi * offsets_hz[user] * times_s[symbol]))
+            for k in range(USED_BINS.size):
+                out[user, n, k] = (
+                    bins[symbol, USED_BINS[k]] * known[user, n, k].conjugate() * unturn
+                )
+
+
+@compiled
+def _strongest_modes(channel: Complex) -> float:
+    """The power on a subcarrier with every user sending, each through its strongest mode."""
+    total = 0.0
+    for user in range(channel.shape[0]):
+        strongest = 0.0
+        for mode in range(channel.shape[1]):
+            energy = 0.0
+            for value in channel[user, mode]:
+                energy += value.real**2 + value.imag**2
+            strongest = max(strongest, energy / channel.shape[2])
+        total += strongest
+    return total
+
+
+@compiled
+def _loudest_guard(bins: Samples, first: int, stop: int) -> float:
+    """The highest mean power that any symbol has in these bins."""
+    loudest = 0.0
+    for symbol in range(len(bins)):
+        energy = np.float32(0)
+        for k in range(first, stop):
+            energy += bins[symbol, k].real ** 2 + bins[symbol, k].imag ** 2
+        loudest = max(loudest, float(energy) / (stop - first))
+    return loudest
 
 
 def clips(samples: Samples) -> bool:
@@ -133,15 +221,23 @@ def guard_band_intruded(header: Header, floor: float) -> bool:
 
     This shows a burst that misses the header, and does not depend on how well the scheme aligns.
     """
-    guard = power(header.bins[:, ofdm.GUARD_BINS])
-    payload = power(header.channel).sum(axis=2).max(axis=1).sum() / ofdm.SUBCARRIERS.size
     # Ringing gathers at the band's edges, so a little of the neighbours' power lands here.
-    allowed = 2 * NOISE_MARGIN * floor + OWN_DISTORTION * payload
-    allowed += NEIGHBOUR_DISTORTION * header.sync.level.sum()
-    return bool(guard.sum(axis=1).max() > allowed * guard.shape[1])
+    allowed = 2 * NOISE_MARGIN * floor + OWN_DISTORTION * header.loudest
+    allowed += NEIGHBOUR_DISTORTION * sum(header.sync.level.tolist())
+    return _loudest_guard(header.bins, ofdm.GUARD_BINS.start, ofdm.GUARD_BINS.stop) > allowed
 
 
-def tone_envelope(samples: Samples, layout: Layout, offset_hz: float) -> Samples:
+def tone_envelope(samples: Samples, layout: Layout, header: Header) -> Samples:
     """`samples` with the probe's tone turned to 0 Hz, where an antenna edge is a plain step."""
-    turns = signals.TONE_TURNS_PER_SAMPLE + offset_hz / layout.sample_rate_hz
-    return samples * phasor(np.arange(samples.size) * -turns)
+    envelope = np.empty_like(samples)
+    turns = signals.TONE_TURNS_PER_SAMPLE + header.offset_hz / layout.sample_rate_hz
+    _mix_down(samples, header.dc, turns, envelope)
+    return envelope
+
+
+@compiled
+def _mix_down(samples: Samples, dc: complex, turns_per_sample: float, out: Samples) -> None:
+    turn, step = 1 + 0j, cmath.exp(-2j * np.pi * turns_per_sample)
+    for n in range(samples.size):
+        out[n] = (samples[n] - dc) * turn
+        turn *= step

@@ -1,9 +1,9 @@
 """Sets a receiver's gain once per placement, clear of clipping."""
 
-from radio.arrays import decibels, power
+from radio.arrays import decibels
 from radio.header import Header
 from radio.interface import ReceiveRadio
-from radio.ofdm import FFT_SIZE
+from radio.ofdm import FFT_SIZE, SUBCARRIERS
 
 TARGET_DBFS = -16.0
 """With every transmitter on. I and Q then clip at nine deviations, and the converter's own
@@ -49,8 +49,8 @@ class Leveller:
                 self._clipped_frames = 0
                 self.back_off(now)
         elif self._wanted and trained:
-            loudest = power(header.channel).sum(axis=2).max(axis=1).sum() / FFT_SIZE
-            excess_db = decibels(float(loudest) + header.noise) - TARGET_DBFS
+            loudest = header.loudest * SUBCARRIERS.size / FFT_SIZE
+            excess_db = decibels(loudest + header.noise) - TARGET_DBFS
             if abs(excess_db) > TOLERANCE_DB:
                 self._set(self.gain_db - excess_db, now)
             self._wanted = False

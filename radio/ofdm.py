@@ -44,6 +44,9 @@ def windows(samples: Samples, prefix_samples: int) -> Samples:
 
 
 def spectrum(symbol_windows: Complex) -> Samples:
-    """All 64 bins of each window. Noise has the same power in a bin as in a sample."""
-    bins: Samples = scipy.fft.fft(symbol_windows, norm="ortho")
+    """All 64 bins of each window, which may be overwritten.
+
+    Noise has the same power in a bin as in a sample.
+    """
+    bins: Samples = scipy.fft.fft(symbol_windows, norm="ortho", overwrite_x=True)
     return bins

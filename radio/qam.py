@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from radio.arrays import Complex, Real
 from radio.interface import Samples
+from scheme.compiled import compiled
 
 Labels = NDArray[np.uint8]
 
 BITS_PER_AXIS = {"qpsk": 1, "16qam": 2, "64qam": 3}
-_ONES = np.array([label.bit_count() for label in range(8)], np.uint8)
 
 
 class Constellation:
@@ -39,6 +39,8 @@ class Constellation:
 
     def decide(self, symbols: Samples) -> Labels:
         """The labels of the nearest points: (..., n) symbols to (..., 2n) labels."""
+        if self.levels == 2:
+            return (symbols.view(np.float32) >= 0).view(np.uint8)
         position = symbols.view(np.float32) * (1 / self._spacing) + self.levels / 2
         rank = position.clip(0, self.levels - 1).astype(np.uint8)
         return rank ^ (rank >> np.uint8(1))
@@ -52,7 +54,11 @@ class Constellation:
         return np.stack(ratios, axis=-1).ravel().astype(np.float32)
 
 
+@compiled
 def bit_errors(decided: Labels, sent: Labels) -> int:
     """How many bits differ."""
-    wrong = decided ^ sent
-    return int(_ONES.take(wrong[wrong != 0]).sum())
+    ours, theirs, errors = decided.ravel(), sent.ravel(), 0
+    for n in range(ours.size):
+        wrong = ours[n] ^ theirs[n]
+        errors += (wrong & 1) + (wrong >> 1 & 1) + (wrong >> 2)
+    return errors

@@ -30,6 +30,7 @@ TONE_TURNS_PER_SAMPLE = 2 / FFT_SIZE
 
 _QPSK = Constellation("qpsk")
 _WORD_BITS = SUBCARRIERS.size
+_SYMBOLS_OF_BYTE = [_QPSK.symbols(np.unpackbits(np.uint8(n))).tobytes() for n in range(256)]
 _POOL_OFFSETS = 4093
 
 
@@ -57,8 +58,8 @@ def _checked(message: int) -> int:
 def word_symbol(number: int, tag: int) -> Samples:
     """(52,): 24 bits of frame number, 12 of tag and 16 of CRC, each on two far subcarriers."""
     word = _checked(number % FRAME_NUMBERS << 12 | tag)
-    bits = np.unpackbits(np.frombuffer(word.to_bytes(7), np.uint8))[-_WORD_BITS:]
-    return _QPSK.symbols(np.concatenate([bits, bits]))
+    twice = (word << _WORD_BITS | word).to_bytes(2 * _WORD_BITS // 8)
+    return np.frombuffer(b"".join([_SYMBOLS_OF_BYTE[byte] for byte in twice]), np.complex64)
 
 
 def read_word(equalised: Complex) -> tuple[int, int] | None:

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from scheme.compiled import compiled
 from scheme.tables import Scheme, SchemeError
 
 EqualiserKind = Literal["zf", "mmse"]
@@ -32,30 +33,80 @@ def equaliser(
     """
     gains = np.asarray(channels, np.complex128)
     _check(scheme, receiver, gains.shape, kind)
-    slots, symbols = scheme.slots, scheme.symbols
-    slot_modes, scaled_masks, senders, others = _layout(scheme, receiver)
+    batch, slots, symbols = gains.shape[:-2], scheme.slots, scheme.symbols
+    gains = np.array(gains.reshape(-1, *gains.shape[-2:]), order="C")
+    weights = np.empty((len(gains), symbols, slots), np.complex128)
+    sinr = np.empty((len(gains), symbols))
+    loading = float(noise) if kind == "mmse" else 0.0
+    _solve(gains, *_tables(scheme, receiver), receiver, float(noise), loading, weights, sinr)
+    return weights.reshape(*batch, symbols, slots), sinr.reshape(*batch, symbols)
 
-    heard = gains.reshape(-1, *gains.shape[-2:])[:, senders, slot_modes] * scaled_masks
-    covariance = heard @ heard.conj().swapaxes(1, 2)
-    diagonal = np.einsum("nii->ni", covariance.real)
-    loading = _VANISHING * diagonal.sum(axis=1, keepdims=True)
-    diagonal += loading + (_TINY + noise if kind == "mmse" else _TINY)
 
-    own = slice(receiver * symbols, (receiver + 1) * symbols)
-    weights = np.linalg.solve(covariance, heard[:, :, own]).conj().swapaxes(1, 2)
-    response = weights @ heard
-    gain = np.einsum("ndd->nd", response[:, :, own])
-    unbias = 1 / (gain + _TINY)
+@compiled
+def _solve(
+    gains: NDArray[np.complex128],
+    modes: NDArray[np.int64],
+    masks: NDArray[np.float64],
+    receiver: int,
+    noise: float,
+    loading: float,
+    weights: NDArray[np.complex128],
+    sinr: NDArray[np.float64],
+) -> None:
+    users, symbols, slots = masks.shape
+    heard = np.empty((users * symbols, slots), np.complex128)  # Aᵀ
+    lower = np.empty((slots, slots), np.complex128)  # A·Aᴴ + λ·I = L·Lᴴ, with 1 / L's diagonal
+    for n in range(len(gains)):
+        lower[:] = 0
+        energy = 0.0
+        for stream in range(len(heard)):
+            user, symbol = divmod(stream, symbols)
+            for t in range(slots):
+                heard[stream, t] = gains[n, user, modes[t]] * masks[user, symbol, t]
+                if masks[user, symbol, t]:
+                    energy += heard[stream, t].real ** 2 + heard[stream, t].imag ** 2
+                    for u in range(t + 1):
+                        lower[t, u] += heard[stream, t] * heard[stream, u].conjugate()
 
-    # The leaks are summed one by one: 1 − gain would lose them to rounding at high SNR.
-    leaks = np.einsum("nds,ds->nd", np.abs(response) ** 2, others)
-    error = leaks + noise * (np.abs(weights) ** 2).sum(axis=2)
-    sinr = np.abs(gain) ** 2 / (error + _TINY)
-    batch = gains.shape[:-2]
-    return (
-        (weights * unbias[:, :, None]).reshape(*batch, symbols, slots),
-        sinr.reshape(*batch, symbols),
-    )
+        least = _VANISHING * energy + _TINY + loading
+        for t in range(slots):
+            for u in range(t + 1):
+                rest = lower[t, u]
+                for v in range(u):
+                    rest -= lower[t, v] * lower[u, v].conjugate()
+                if u < t:
+                    lower[t, u] = rest * lower[u, u].real
+                else:
+                    lower[t, t] = 1 / np.sqrt(max(rest.real, 0.0) + least)
+
+        for symbol in range(symbols):
+            own, w = receiver * symbols + symbol, weights[n, symbol]
+            for t in range(slots):
+                rest = heard[own, t]
+                for u in range(t):
+                    rest -= lower[t, u] * w[u]
+                w[t] = rest * lower[t, t].real
+            for t in range(slots - 1, -1, -1):  # this pass leaves the conjugate, wᴴ
+                rest = w[t].conjugate()
+                for u in range(t + 1, slots):
+                    rest -= lower[u, t] * w[u]
+                w[t] = rest * lower[t, t].real
+
+            # The leaks are summed one by one: 1 − gain would lose them to rounding at high SNR.
+            gain, error = 0j, _TINY
+            for stream in range(len(heard)):
+                response = 0j
+                for t in range(slots):
+                    response += w[t] * heard[stream, t]
+                if stream == own:
+                    gain = response
+                else:
+                    error += response.real**2 + response.imag**2
+            strength = gain.real**2 + gain.imag**2
+            for t in range(slots):
+                error += noise * (w[t].real ** 2 + w[t].imag ** 2)
+                w[t] *= gain.conjugate() * (1 / (strength + _TINY))
+            sinr[n, symbol] = strength / error
 
 
 def _check(scheme: Scheme, receiver: int, shape: tuple[int, ...], kind: str) -> None:
@@ -71,19 +122,7 @@ def _check(scheme: Scheme, receiver: int, shape: tuple[int, ...], kind: str) -> 
 
 
 @lru_cache(maxsize=64)
-def _layout(
-    scheme: Scheme, receiver: int
-) -> tuple[NDArray[np.int64], NDArray[np.complex128], NDArray[np.int64], NDArray[np.float64]]:
-    """The tables that turn gains into A, with S = K · symbols streams.
-
-    They are each slot's mode (m, 1), the masks at their amplitudes (m, S), each stream's
-    transmitter (S,), and for each own symbol a 1 at every other stream (symbols, S).
-    """
-    streams = scheme.users * scheme.symbols
-    scaled = (scheme.masks * scheme.amplitudes[:, None, None]).reshape(streams, scheme.slots)
-    return (
-        scheme.modes[receiver, :, None] - 1,
-        np.ascontiguousarray(scaled.T, np.complex128),
-        np.arange(streams, dtype=np.int64) // scheme.symbols,
-        1 - np.eye(scheme.symbols, streams, receiver * scheme.symbols),
-    )
+def _tables(scheme: Scheme, receiver: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """The receiver's mode in each slot, from 0, and the masks at their amplitudes."""
+    masks = scheme.masks * scheme.amplitudes[:, None, None]
+    return np.array(scheme.modes[receiver] - 1, np.int64), np.ascontiguousarray(masks, np.float64)

@@ -13,7 +13,7 @@ from radio.layout import PROBE_SLOTS
 from radio.levelling import Leveller
 from radio.signals import BEACON_TAG, IDLE_TAG
 from testbed import faults
-from testbed.decoding import UserDecoder, channel_bytes
+from testbed.decoding import UserDecoder, channel_bytes, warm_up
 from testbed.messages import (
     Assign,
     Follow,
@@ -71,6 +71,7 @@ class Receiver:
         self._fruitless_searches = NARROW_SEARCHES
         self._search_from = 0
         self._gap_until = 0
+        warm_up(plan)
 
     @property
     def streaming(self) -> bool:
@@ -254,14 +255,14 @@ class Receiver:
             return Reading(None, misplaced=False)
         if self._antenna.needs_tone:
             half = layout.sync_at * layout.symbol_samples
-            envelope = tone_envelope(samples, layout, header.offset_hz)
+            envelope = tone_envelope(samples, layout, header)
             stretches = [(0, envelope[:half]), (samples.size - half, envelope[-half:])]
             self._antenna.observe_steady(
                 number, start, [(at - header.delay_samples, part) for at, part in stretches]
             )
         at = layout.probe_at * layout.symbol_samples
-        probe = samples[at : at + PROBE_SLOTS * layout.slot_samples] - header.dc
-        envelope = tone_envelope(probe, layout, header.offset_hz)
+        probe = samples[at : at + PROBE_SLOTS * layout.slot_samples]
+        envelope = tone_envelope(probe, layout, header)
         return self._antenna.observe_probe(number, start, header.delay_samples, envelope)
 
     def _status(self) -> ReceiverStatus:
