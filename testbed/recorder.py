@@ -1,14 +1,18 @@
-"""Writes each receiver's raw samples, as the data half of a SigMF recording."""
+"""Each receiver's raw samples on disk, as the data half of a SigMF recording."""
 
 import shutil
 from pathlib import Path
 
+import numpy as np
+
+from radio.interface import ADC_FULL_SCALE, Samples
 from testbed.errors import RunError
 from testbed.plan import Plan
 from testbed.run_folder import disk_error
 
 FOLDER = "recordings"
 SAMPLE_BYTES = {"ci16_le": 4, "cf32_le": 8}
+FULL_SCALE = {"ci16_le": ADC_FULL_SCALE, "cf32_le": 1}
 LOCK_S = 5.0
 TURN_OVERHEAD_S = 0.8
 
@@ -38,6 +42,22 @@ def check_room(folder: Path, plan: Plan, placements: int) -> None:
             f"recording needs about {needed / 1e6:,.0f} MB, and the disk under {existing} has "
             f"{free / 1e6:,.0f} MB free. Make room, or measure fewer placements."
         )
+
+
+def read_samples(path: Path, kind: str, start: int, count: int) -> Samples | None:
+    """Samples of datatype `kind` as the receiver had them; None unless the file holds them all."""
+    size = SAMPLE_BYTES[kind]
+    try:
+        with path.open("rb") as file:
+            file.seek(start * size)
+            raw = file.read(count * size)
+    except OSError:
+        return None
+    if len(raw) < count * size:
+        return None
+    axes = np.frombuffer(raw, "<i2" if kind == "ci16_le" else "<f4").astype(np.float32)
+    axes /= FULL_SCALE[kind]
+    return axes.view(np.complex64)
 
 
 class Recorder:
