@@ -63,6 +63,7 @@ class Tally:
     def __init__(self, plan: Plan, records: Iterable[AnyRecord] = ()) -> None:
         self._plan = plan
         self._open = Placement.empty(plan)
+        self._open_number = 0
         self._part_start_s = 0.0
         self.air_s = 0.0
         self.parts: list[Part] = []
@@ -99,6 +100,8 @@ class Tally:
             self.radios = record
 
     def _add_frame(self, frame: FrameResult) -> None:
+        if frame.placement != self._open_number:  # a replay may leave any placement unfinished
+            self._open, self._open_number = Placement.empty(self._plan), frame.placement
         sums, curve = self._open, self._plan.curves.index(frame.curve)
         sums.sent[curve] += 1
         if frame.fault:
