@@ -36,7 +36,7 @@ def sum_rate(run: Run) -> Figure | None:
         _ideal(axes, name, curve["snr_db"], curve["ideal_sum_rate"])
     _mark_ideal_and_window(axes, run)
     axes.set_ylim(bottom=0)
-    axes.legend(loc="best")
+    figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
@@ -44,7 +44,7 @@ def local_slope(run: Run) -> Figure | None:
     """The slope between neighbouring powers, which falls where the error floor begins."""
     if not (curves := run.summary["curves"]) or run.power_db.size < 2:
         return None
-    figure, axes = _against_snr(run, "Slope (bit per doubling of power)", height_in=3.0)
+    figure, axes = _against_snr(run, "Slope (bit per doubling of power)")
     octaves = np.diff(run.power_db) / DB_PER_OCTAVE
     for name, curve in curves.items():
         between_db = np.convolve(curve["snr_db"], [0.5, 0.5], "valid")
@@ -66,7 +66,7 @@ def bit_error_rate(run: Run) -> Figure | None:
     if not seen:
         return None
     modulation = run.bench.experiment.modulation.upper().replace("QAM", "-QAM")
-    figure, axes = _against_snr(run, f"Bit error rate, uncoded {modulation}", height_in=3.0)
+    figure, axes = _against_snr(run, f"Bit error rate, uncoded {modulation}")
     for name, curve in curves.items():
         ber = np.array([value or np.nan for value in curve["ber"]])
         _measured(axes, name, curve["snr_db"], ber, CURVE_NAMES[name])
@@ -82,8 +82,8 @@ def _power_of_ten(value: float, position: int) -> str:
     return "10" + str(round(np.log10(value))).translate(_SUPERSCRIPT)
 
 
-def _against_snr(run: Run, label: str, height_in: float = 2.7) -> tuple[Figure, Axes]:
-    figure = new_figure(height_in)
+def _against_snr(run: Run, label: str) -> tuple[Figure, Axes]:
+    figure = new_figure(3.2)
     axes = figure.subplots()
     snr_db = run.summary["curves"]["bia"]["snr_db"]
     margin_db = max(1.0, 0.03 * np.ptp(snr_db))

@@ -65,7 +65,7 @@ def least_mode_difference(channels: Complex) -> Real:
     def difference(a: int, b: int) -> Real:
         apart = sum(power(h[:, :, a] - h[:, :, b]).sum(axis=-1) for h in channels)
         total = sum(power(h[:, :, [a, b]]).sum(axis=(-2, -1)) for h in channels)
-        return np.asarray(apart, float) / (np.asarray(total, float) + 1e-30)
+        return np.asarray(apart / (total + 1e-30), float)
 
     pairs = itertools.combinations(range(channels.shape[3]), 2)
     return np.asarray(np.min([difference(a, b) for a, b in pairs], axis=0))

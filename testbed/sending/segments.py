@@ -24,9 +24,9 @@ class Outgoing:
         self._user = user
         self._size = block_bytes - HEADER_BYTES
         length = len(content).to_bytes(_LENGTH_BYTES)
-        self._stream = length + hashlib.sha256(content).digest() + content
+        self._stream: bytes = length + hashlib.sha256(content).digest() + content
         self.blocks = -(-len(self._stream) // self._size)
-        self._waiting = OrderedDict.fromkeys(range(self.blocks))
+        self._waiting: OrderedDict[int, None] = OrderedDict.fromkeys(range(self.blocks))
 
     @property
     def missing(self) -> int:

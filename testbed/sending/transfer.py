@@ -38,7 +38,7 @@ class Transfer:
     def describe(self) -> str:
         """What `bia send` prints."""
         lines = [
-            f"user {user}: {path}, {size:,} bytes, SHA-256 checked"
+            f"user {user}: {path}, {size:,} byte{'s' * (size != 1)}, SHA-256 checked"
             for user, (path, size) in enumerate(zip(self.files, self.sizes_bytes, strict=True), 1)
         ]
         lines += [
@@ -50,5 +50,8 @@ class Transfer:
                 f"tdma  {tdma / 1e3:8.1f} kbit/s in {self.tdma_air_s:.2f} s of air",
                 f"The scheme's goodput is {self.gain:.2f} × TDMA's.",
             ]
-        method = "Air time counts each curve's own frames, with headers and retransmissions."
+        method = (
+            "Air time counts each curve's own frames, with headers and retransmissions. Neither "
+            "gives an idle user's share to the others."
+        )
         return "\n".join([*lines, method, *self.notes])
