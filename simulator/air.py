@@ -180,10 +180,9 @@ class Air:
             changed=self.changed,
         )
         self.devices.append(device)
-        self.transmit_chains.append(
-            TransmitChain(model, self.grid, device, self._crystals[-1], rng)
-        )
-        self.receive_chains.append(ReceiveChain(model, self.grid, device, self._crystals[-1], rng))
+        parts = (model, self.grid, device, self._crystals[-1], rng)
+        self.transmit_chains.append(TransmitChain(*parts, self.room.delays_samples.max()))
+        self.receive_chains.append(ReceiveChain(*parts))
 
     def _follow_carrier(self) -> None:
         """The air simulates one band: that of the first receiver that listens."""

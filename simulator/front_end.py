@@ -22,7 +22,6 @@ UNIT_LINK_GAIN_DB = 42.0
 """The receive gain at which a link of gain 1 arrives as strong as it was sent."""
 
 START_SPREAD_SAMPLES = 20_000
-MAX_PATH_DELAY = 48
 
 
 def amplitude(level_db: float) -> float:
@@ -117,15 +116,20 @@ class TransmitChain(_Chain):
     `played` counts the stream's samples up to the air's present.
     """
 
-    _HISTORY = resampling.history(1) + MAX_PATH_DELAY + 1
-
     def __init__(
-        self, model: Model, grid: Grid, device: Device, crystal: Clock, rng: Generator
+        self,
+        model: Model,
+        grid: Grid,
+        device: Device,
+        crystal: Clock,
+        rng: Generator,
+        longest_path_samples: float,
     ) -> None:
         super().__init__(model, grid, device, crystal, rng)
+        self._kept = resampling.history(1) + math.ceil(longest_path_samples) + 1
         channels = len(device.tx_gain_db)
-        self._samples = np.zeros((channels, self._HISTORY + 1), np.complex64)
-        self._position = self._HISTORY + self._fraction
+        self._samples = np.zeros((channels, self._kept + 1), np.complex64)
+        self._position = self._kept + self._fraction
         self._reference_db = device.tx_gain_db[0]
         self._leak, self._image = phasor(rng.random((2, channels, 1)))
         self._tone_time = 0
@@ -181,7 +185,7 @@ class TransmitChain(_Chain):
             self._oscillator.mix(out, turns)
         self.played += self._grid.points * self._step
         self._position += self._grid.points * self._step
-        spent = int(self._position) - self._HISTORY
+        spent = int(self._position) - self._kept
         self._samples, self._position = self._samples[:, spent:], self._position - spent
 
     def _tones(self, count: int) -> Samples:
