@@ -11,8 +11,8 @@ from scheme.compiled import compiled
 MAX_ORDER = 32
 """Polynomials up to this order follow paths ±10 samples apart; those above it hold only noise."""
 
-ORDER_PENALTY = 2.0
-"""A polynomial is kept if it holds twice the noise: as much signal as it lets noise in."""
+ORDER_PENALTY = 3.0
+"""A polynomial is kept if it holds three times the noise. At two, noise alone often passes."""
 
 
 def _polynomials() -> Real:

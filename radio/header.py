@@ -97,10 +97,11 @@ class HeaderReader:
         raw = self._responses(bins, layout.training_at, self._training_known, user_offset_hz)
         channel, training_noise = estimation.smooth_responses(raw, sync.ramp)
         trained = _strongest_modes(channel)
+        own = np.square(channel.view(np.float32)).sum(axis=2).max(axis=1) / USED_BINS.size
         intruded = (
             not all(fits.tolist())
             or noise > NOISE_MARGIN * floor + NEIGHBOUR_DISTORTION**2 * strongest
-            or max(training_noise.tolist()) > allowed + OWN_DISTORTION * trained
+            or max(training_noise - OWN_DISTORTION * own) > allowed + NEIGHBOUR_DISTORTION * trained
         )
         return Header(
             bins=bins,

@@ -102,4 +102,5 @@ class Steering:
             frame *= phasor(np.arange(layout.symbol_samples) * turns_per_sample)
         self._turns = (self._turns + layout.samples * turns_per_sample) % 1
         samples = frame.reshape(len(frame), -1)
-        return np.hstack([samples[:, :1], samples]) if slip > 0 else samples[:, -slip:]
+        added = samples[:, :1] * complex(np.exp(-2j * np.pi * turns_per_sample))
+        return np.hstack([added, samples]) if slip > 0 else samples[:, -slip:]
