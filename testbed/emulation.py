@@ -22,11 +22,15 @@ PATIENCE_S = 2.0
 
 
 class Emulation:
-    """Virtual devices, served until `close`. `uris` and `ports` go by node name."""
+    """Virtual devices, served until `close`. `uris` and `ports` go by node name.
 
-    def __init__(self, plan: Plan, real_time: bool) -> None:
+    `emulator` holds the truth, for whoever wants to compare with it or to inject a fault.
+    """
+
+    def __init__(self, plan: Plan, patience_s: float) -> None:
         self._plan = plan
-        self._emulator, addresses = backend.emulator(plan, 0.0 if real_time else PATIENCE_S)
+        self.emulator, addresses = backend.emulator(plan, patience_s)
+        self.addresses = addresses
         self.uris = dict(zip(plan.nodes, addresses.uris, strict=True))
         self.ports = dict(zip(plan.receivers, addresses.ports, strict=True))
         self._started = time.monotonic()
@@ -53,11 +57,16 @@ class Emulation:
             lines.append(f'uri = "{self.uris[name]}"')
         for name, port in self.ports.items():
             lines += ["", "[[receivers]]", f'uri = "{self.uris[name]}"', f'port = "{port}"']
-        return "\n".join([*lines, "", "# Ready."])
+        options = " ".join(f"--set {key}={value}" for key, value in self.overrides.items())
+        return "\n".join([*lines, "", f"# Or as options: {options}", "# Ready."])
+
+    def move(self, placement: int) -> None:
+        """Move the antennas to a placement, counted from 0, as a lab's operator would."""
+        self.emulator.air.move(placement)
 
     def pace(self) -> str:
         """Air time against the wall clock: a real-time air must keep up to mean anything."""
-        air_s, wall_s = self._emulator.air.now_s, time.monotonic() - self._started
+        air_s, wall_s = self.emulator.air.now_s, time.monotonic() - self._started
         return f"# Served {air_s:.1f} s of air in {wall_s:.1f} s."
 
     def wait(self) -> None:
@@ -67,11 +76,11 @@ class Emulation:
     def close(self) -> None:
         self._closing.set()
         self._thread.shutdown()
-        self._emulator.close()
+        self.emulator.close()
 
     def _serve(self) -> None:
         while not self._closing.is_set():
-            self._emulator.step()
+            self.emulator.step()
 
 
 def _virtual(source: str | Path | Bench) -> Bench:
@@ -96,12 +105,14 @@ def emulate(
     seed: int | None = None,
     overrides: Overrides = (),
     real_time: bool = False,
+    patience_s: float = PATIENCE_S,
 ) -> Iterator[Emulation]:
     """Serve a bench's devices on loopback for as long as the block runs.
 
     A lab bench's addresses are ignored, and its hardware is `sim-pluto`'s unless it has a
-    `[simulator]` section.
+    `[simulator]` section. The air waits `patience_s` for a host that is behind with a stream,
+    and in `real_time` not at all.
     """
     plan = load_plan(_virtual(bench), overrides, seed)
-    with contextlib.closing(Emulation(plan, real_time)) as served:
+    with contextlib.closing(Emulation(plan, 0.0 if real_time else patience_s)) as served:
         yield served
