@@ -4,6 +4,7 @@ Whoever reaches the link can key a transmitter, so both ends prove who they are.
 """
 
 import os
+import re
 from pathlib import Path
 
 import zmq
@@ -13,6 +14,9 @@ from testbed.errors import InputError
 
 COORDINATOR = "coordinator"
 NODE = "node"
+
+_KEY = re.compile(rb"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
+"""32 bytes in Z85."""
 
 
 def make_keys(folder: str | Path) -> Path:
@@ -39,17 +43,30 @@ def use_keys(socket: "zmq.Socket[bytes]", folder: str, role: str) -> None:
     """Give a socket `role`'s own key pair."""
     path = Path(folder, f"{role}.key_secret")
     public, secret = _load(path)
-    try:
-        socket.curve_publickey, socket.curve_secretkey = public, secret or b""
-    except zmq.ZMQError as error:
-        raise InputError(f"{path} holds no valid secret key. Make keys with `bia keys`.") from error
+    if not secret or _public_of(secret) != public:
+        raise InputError(f"network.keys: {path} holds no valid secret key. {_cure(path)}")
+    socket.curve_publickey, socket.curve_secretkey = public, secret
 
 
 def _load(path: Path) -> tuple[bytes, bytes | None]:
     try:
-        return zmq.auth.load_certificate(path)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"network.keys: cannot read {path}. Make keys with `bia keys {path.parent}` on the "
-            "coordinator's host, and copy them to the others."
-        ) from error
+        public, secret = zmq.auth.load_certificate(path)
+    except (OSError, ValueError, IndexError) as error:
+        raise InputError(f"network.keys: cannot read a key from {path}. {_cure(path)}") from error
+    if not _KEY.fullmatch(public):
+        raise InputError(f"network.keys: the key in {path} is damaged. {_cure(path)}")
+    return public, secret
+
+
+def _public_of(secret: bytes) -> bytes | None:
+    try:
+        return zmq.curve_public(secret)
+    except (ValueError, zmq.ZMQError):
+        return None
+
+
+def _cure(path: Path) -> str:
+    return (
+        f"Make keys with `bia keys {path.parent}` on the coordinator's host, and copy them to "
+        "the others."
+    )

@@ -5,6 +5,7 @@ high-water mark, so they drop nothing. Every wait has a time-out, and closing ne
 """
 
 import contextlib
+import ipaddress
 import socket
 import time
 
@@ -13,13 +14,14 @@ from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils.monitor import recv_monitor_message
 
 from testbed import keys, messages
-from testbed.errors import RunError
+from testbed.errors import InputError, RunError
 from testbed.messages import Envelope, Order, Report, Stop
 
 LINGER_MS = 300
 MAX_MESSAGE_BYTES = 1 << 26
 COORDINATOR = "the coordinator"
 
+_COPY_KEYS = "Copy the coordinator's network.keys folder to every host."
 _HANDSHAKE_FAILED = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -34,9 +36,20 @@ class _End:
         self._socket.linger = LINGER_MS
         self._socket.sndhwm = self._socket.rcvhwm = 0
         self._socket.maxmsgsize = MAX_MESSAGE_BYTES
+        self._monitor = self._socket.get_monitor_socket(_HANDSHAKE_FAILED)
 
     def close(self) -> None:
+        self._socket.disable_monitor()
+        self._monitor.close(0)
         self._context.destroy()
+
+    def _handshake_failed(self) -> bool:
+        """Whether one has failed since the last call."""
+        failed = False
+        while self._monitor.poll(0):
+            recv_monitor_message(self._monitor)
+            failed = True
+        return failed
 
     def _arrivals(self, timeout_s: float | None) -> list[list[bytes]]:
         """Everything that is waiting, after waiting up to `timeout_s` for the first."""
@@ -88,6 +101,8 @@ class Hub(_End):
             envelope = messages.unpack(parts[-1])
             if envelope and self._admit(peer, envelope):
                 received.append((envelope.sender, messages.reports(envelope)))
+        if self._guard and self._handshake_failed():
+            self._note(f"A peer is refused: it does not hold this bench's keys. {_COPY_KEYS}")
         return received
 
     def send(self, node: str, orders: list[Order]) -> None:
@@ -109,6 +124,11 @@ class Hub(_End):
         try:
             self._socket.ipv6 = host.startswith("[")
             host = host if host.startswith("[") else socket.gethostbyname(host)
+            if not (self._guard or ipaddress.ip_address(host.strip("[]")).is_loopback):
+                raise InputError(
+                    f"{address} is beyond loopback, where anyone could key a transmitter. Make "
+                    "keys with `bia keys`, and name their folder in network.keys."
+                )
             self._socket.bind(f"tcp://{host}:{port}")
         except (zmq.ZMQError, OSError) as error:
             raise RunError(
@@ -133,9 +153,12 @@ class Hub(_End):
         return False
 
     def _turn_away(self, peer: bytes, reason: str) -> None:
-        if reason not in self.refusals[-8:]:
-            self.refusals.append(reason)
+        self._note(reason)
         self._socket.send_multipart([peer, messages.pack(COORDINATOR, [Stop(reason)])])
+
+    def _note(self, refusal: str) -> None:
+        if refusal not in self.refusals[-8:]:
+            self.refusals.append(refusal)
 
 
 class Spoke(_End):
@@ -152,7 +175,6 @@ class Spoke(_End):
         except BaseException:
             self.close()
             raise
-        self._monitor = self._socket.get_monitor_socket(_HANDSHAKE_FAILED)
         self._socket.ipv6 = "[" in address
         self._socket.connect(address)
         self._heard_at = time.monotonic()
@@ -163,9 +185,8 @@ class Spoke(_End):
         return time.monotonic() - self._heard_at
 
     def send(self, reports: list[Report]) -> None:
-        with contextlib.suppress(
-            zmq.Again
-        ):  # only after a refused handshake, which `receive` tells
+        # Sending fails only after a refused handshake, which `receive` tells.
+        with contextlib.suppress(zmq.Again):
             self._socket.send(messages.pack(self._name, reports), zmq.NOBLOCK)
 
     def receive(self, timeout_s: float | None) -> list[Order]:
@@ -175,16 +196,8 @@ class Spoke(_End):
             if envelope := messages.unpack(parts[-1]):
                 self._heard_at, self.joined = time.monotonic(), True
                 orders += messages.orders(envelope)
-        if not self.joined and self._monitor.poll(0):
-            recv_monitor_message(self._monitor)
+        if not self.joined and self._handshake_failed():
             raise RunError(
-                f"{self._name} is refused by {self._address}: the keys do not match. Copy the "
-                "coordinator's network.keys folder to this host."
+                f"{self._name} is refused by {self._address}: the keys do not match. {_COPY_KEYS}"
             )
         return orders
-
-    def close(self) -> None:
-        if hasattr(self, "_monitor"):
-            self._socket.disable_monitor()
-            self._monitor.close(0)
-        super().close()
