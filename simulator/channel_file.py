@@ -116,7 +116,10 @@ def _name_of_h(names: Iterable[str]) -> str:
         if name in present:
             return name
     found = ", ".join(map(repr, present[:8])) or "none"
-    raise ChannelFileError(f"expected an array named h, but found {found}.")
+    raise ChannelFileError(
+        f"expected an array named h, but found {found}. "
+        "Name it as in numpy.savez(FILE, h=gains), or MATLAB's save(FILE, 'h')."
+    )
 
 
 def _not_numbers(found: object) -> ChannelFileError:

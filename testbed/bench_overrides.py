@@ -1,6 +1,7 @@
 """Changes to single keys of a bench, as `--set section.key=VALUE` makes them."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -105,11 +106,18 @@ def _from_text(text: str, kind: types.Type) -> object:
         return None
     value = toml_value(text)
     kind = without_none(kind)
-    wants_text = isinstance(kind, types.StrType) or (
+    # A shell takes the quotes out of ["tdma","static"].
+    bare_list = re.fullmatch(r"\[([\w\s,]*)\]", text)
+    if bare_list and isinstance(kind, types.VarTupleType) and _is_text(kind.item_type):
+        return bare_list[1].replace(",", " ").split()
+    # A bare name may look like a number or a date, or hold a # that TOML takes for a comment.
+    return text if _is_text(kind) and not isinstance(value, str) else value
+
+
+def _is_text(kind: types.Type) -> bool:
+    return isinstance(kind, types.StrType) or (
         isinstance(kind, types.LiteralType) and isinstance(kind.values[0], str)
     )
-    # A bare name may look like a number or a date, or hold a # that TOML takes for a comment.
-    return text if wants_text and not isinstance(value, str) else value
 
 
 def _replaced(holder: Any, path: tuple[str | int, ...], value: object, key: str) -> object:

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
 
@@ -33,8 +34,7 @@ def check_rules(bench: Bench, scheme: Scheme) -> None:
 
 
 def _repeated(values: Iterable[Hashable]) -> list[Hashable]:
-    listed = list(values)
-    return [value for position, value in enumerate(listed) if value in listed[:position]]
+    return [value for value, count in Counter(values).items() if count > 1]
 
 
 def _devices(bench: Bench) -> Iterator[tuple[str, TransmitterEntry | ReceiverEntry]]:

@@ -16,11 +16,18 @@ _CURES = (
     ("^```", "Remove this line of Markdown."),
     ("[“”‘’„]", 'Use straight quotes (").'),
     ("[−–]", "Use a plain hyphen (-) for minus."),
+    (r"^\{", "This looks like JSON. A scheme file is named in a bench, as scheme.file."),
+    (r"^[\w.]+\s*:", "Write key = value."),
+    (r"(^|\s)(;|%|//)", "A comment begins with #."),
+    (r"=\s*\d{1,3}([, ']\d{3}){2,}$", "Leave out the thousands separators, as in 915e6."),
+    (r"=[\s\[]*[-+]?[\d.]+\s*:", "TOML has no ranges. List each value, like [-20, -10, 0]."),
+    (r"=\s*\[[^\"']*\d[\s;]+[-+]?\d", "Put commas between the values of a list."),
+    (r"=[^\"']*((?<![\w.])\.\d|\d\.(?![\w.]))", "Write a digit on each side of the point."),
     (r"=\s*[-+]?\d+,\d", "Write a decimal point, not a comma; a list needs square brackets."),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true or false in lower case."),
     (r'=\s*"[^"]*\\', "In a path, write / for \\."),
     (r"=\s*[-+]?[\d.]+ *[A-DF-Za-df-zµ]+\s*$", "Leave out the unit: the key's name gives it."),
-    (r"=\s*[A-Za-z/~]", "Put text in quotes."),
+    (r"=[\s\[]*[A-Za-z/~]", "Put text in quotes."),
 )
 
 

@@ -177,7 +177,8 @@ def _choice(value: object, choices: Iterable[object], key: str) -> object:
             return choice
     if isinstance(value, str) and all(isinstance(choice, str) for choice in choices):
         raise TableError(key, f"{shown(value)} is unknown. {suggestion(value, map(str, choices))}")
-    raise TableError(key, f"expected {' or '.join(map(shown, choices))}, got {shown(value)}.")
+    cure = " Put it in quotes." if str(value) in choices else ""
+    raise TableError(key, f"expected {' or '.join(map(shown, choices))}, got {shown(value)}.{cure}")
 
 
 def _text(value: object, key: str) -> str:
@@ -240,4 +241,6 @@ def _unit_cure(value: float, kind: types.IntType | types.FloatType, key: str) ->
         for unit, exponent in (("MHz", 6), ("GHz", 9), ("kHz", 3)):
             if _in_range(value * 10**exponent, kind):
                 return f" It is in hertz: for {value:g} {unit} write {value:g}e{exponent}."
+    if "_db" in key and _in_range(-value, kind):
+        return f" If only the sign is wrong, write {-value:g}."
     return ""

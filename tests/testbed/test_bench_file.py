@@ -104,6 +104,21 @@ def test_a_bench_as_people_save_it_equals_the_clean_one(load, content):
         ('scheme.file = "C:\\Users\\x.json"', "write / for"),
         ('name = "Büro"'.encode("cp1252"), "name: .*Save the file as UTF-8"),
         ("future = 1\nformat = 2", "format: 2 is newer"),
+        ("simulator.crystal_walk_ppm = .01", "digit on each side"),
+        ("experiment.power_db = [-20., 0.]", "digit on each side"),
+        ("seed: 4", "key = value"),
+        ("seed = 4 ; mine", "begins with #"),
+        ("% mine", "begins with #"),
+        ("experiment.power_db = [-20 -10 0]", "commas between"),
+        ("experiment.power_db = -40:10:0", "no ranges"),
+        ("experiment.baselines = [tdma, static]", "in quotes"),
+        ("scheme.file = run/2.json", "in quotes"),
+        ("radio.carrier_hz = 915,000,000", "thousands separators"),
+        ("radio.carrier_hz = 915 000 000", "thousands separators"),
+        ("antenna.pin_levels = [10, 11]", "pin_levels.1: .*in quotes"),
+        ("simulator.evm_db = -40", "sign is wrong, write 40"),
+        ("radio.tx_gain_db = 30", "sign is wrong, write -30"),
+        ('{\n"users": 4}', "looks like JSON"),
         ("scheme = 4", "expected a table"),
         ("scheme.modes = 3", "only grouped"),
     ],
@@ -135,6 +150,14 @@ def test_overrides_take_toml_values_and_bare_strings():
     assert [entry.gain_db for entry in bench.transmitters[:3]] == [(-10,), (-3,), (-10,)]
     assert bench.receivers[5].port == "/dev/a=b"
     assert [(fault.kind, fault.node) for fault in bench.simulator.faults] == [("stuck", 6)]
+
+
+def test_a_list_of_names_survives_the_loss_of_its_quotes_to_the_shell():
+    texts = ["experiment.baselines=[static, TDMA]", "antenna.pin_levels=[10,01]"]
+    bench = load_bench("sim-ideal", texts)
+    assert bench.experiment.baselines == ("static", "tdma")
+    assert bench.antenna.pin_levels == ("10", "01")
+    assert load_bench("sim-ideal", ["experiment.baselines=[]"]).experiment.baselines == ()
 
 
 def test_overrides_may_be_python_values():
