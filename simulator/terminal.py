@@ -3,6 +3,7 @@
 import contextlib
 import os
 import select
+import threading
 import tty
 
 from simulator.antenna import Antenna
@@ -21,9 +22,23 @@ class Terminal:
         self._poller = select.poll()
         self._poller.register(self._master, select.POLLIN)
         self._open = False
+        self._closed = False
+        self._lock = threading.Lock()
 
     def pump(self) -> None:
         """Move bytes both ways."""
+        with self._lock:
+            if not self._closed:
+                self._pump()
+
+    def close(self) -> None:
+        """Take the port away, as a pulled cable does. Any thread may, and more than once."""
+        with self._lock:
+            if not self._closed:
+                self._closed = True
+                os.close(self._master)
+
+    def _pump(self) -> None:
         events = sum(event for _, event in self._poller.poll(0))
         was_open, self._open = self._open, not events & select.POLLHUP
         if self._open and not was_open:
@@ -34,6 +49,3 @@ class Terminal:
                 self._antenna.send(os.read(self._master, 4096))
             if replies and self._open:
                 os.write(self._master, replies)
-
-    def close(self) -> None:
-        os.close(self._master)

@@ -3,11 +3,13 @@
 import logging
 from pathlib import Path
 
+from radio.interface import RadioError
+from radio.pluto.guard import guarded
 from testbed import backend
 from testbed.bench import Bench
 from testbed.bench_overrides import Overrides
 from testbed.errors import InputError
-from testbed.node import serve_pluto
+from testbed.node import joined, serve_pluto
 from testbed.running import load_plan
 
 
@@ -15,6 +17,8 @@ def serve_node(
     role: str, number: int, bench: str | Path | Bench, *, overrides: Overrides = ()
 ) -> None:
     """For one run, serve user `number`'s transmitter ("tx") or receiver `number` ("rx")."""
+    if role not in ("tx", "rx"):
+        raise InputError(f'a node\'s role is "tx" or "rx", not {role!r}.')
     plan = load_plan(bench, overrides)
     if role == "tx":
         names = [name for name, users in plan.transmitters.items() if number - 1 in users]
@@ -28,5 +32,11 @@ def serve_node(
             f"{bench}: `bia run` starts {name} itself. Give its entry `remote = true`."
         )
     backend.check_libraries()
-    logging.getLogger("testbed").info("%s joins %s.", name, address)
-    serve_pluto(plan, name, address)
+    try:
+        # The coordinator silences the radio of a node that is killed, but cannot reach this one.
+        with guarded(plan.uri(name), name, plan.bench.network.deadline_s):
+            logging.getLogger("testbed").info("%s joins %s.", name, address)
+            serve_pluto(plan, name, address)
+    except RadioError as error:
+        with joined(plan, name, address):  # so that the coordinator does not wait in vain
+            raise error
