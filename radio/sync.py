@@ -89,7 +89,7 @@ def _read_sync(
             turns += np.rint(cmath.phase(near) / (2 * np.pi) * lag_s / symbol_s - turns)
 
         ramp[user] = neighbours
-        out[0, user] = level
+        out[0, user] = level if word_energy > level / 4 else 0  # it fell silent in mid-header
         out[1, user] = max(sync_energy / 2 - level, word_misfit / 1.5)
         out[2, user] = cmath.phase(neighbours) * (-FFT_SIZE / (2 * np.pi))
         out[3, user] = turns / lag_s

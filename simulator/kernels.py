@@ -1,26 +1,18 @@
 """The air's inner loops, compiled by numba."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from radio.interface import Samples
+from scheme.compiled import compiled
 
 Floats = NDArray[np.float32]
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 TAPS = 32
 """The length of one run of multiplications. A constant, so that it compiles to vector code."""
 
 
-def _compiled(function: Function) -> Function:
-    return cast(Function, numba.njit(cache=True, fastmath=True, nogil=True)(function))
-
-
-@_compiled
+@compiled
 def interpolate(
     real: Floats, imag: Floats, table: Floats, position: float, step: float, out: Samples
 ) -> None:
@@ -42,7 +34,7 @@ def interpolate(
         out[n] = complex(sum_real, sum_imag)
 
 
-@_compiled
+@compiled
 def jitter(samples: Samples, kicks: Floats, memory: float, angle: float) -> float:
     """Turn each column by a small first-order autoregressive angle, and return the last."""
     for n in range(kicks.size):
@@ -53,7 +45,7 @@ def jitter(samples: Samples, kicks: Floats, memory: float, angle: float) -> floa
     return angle
 
 
-@_compiled
+@compiled
 def switch(
     feeds: Samples,
     times: NDArray[np.float64],

@@ -85,7 +85,8 @@ class Judge:
 
     def _fault(self, reports: list[FrameReport | None], timing: Offsets) -> tuple[str, str]:
         names = list(self._plan.transmitters)
-        if timing.known.any() and not timing.known.all():
+        anyone_heard = any(report and any(report.weights) for report in reports)
+        if anyone_heard and not timing.known.all():
             return faults.MISSED_SYNC, names[int(timing.known.argmin())]
         for name, report in zip(self._plan.receivers, reports, strict=True):
             if report is None or report.fault:
