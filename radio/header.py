@@ -33,7 +33,8 @@ class Header:
     `bins` is (symbols, 64), with `offset_hz` removed. `user_offset_hz` is what each user has
     beyond that. `channel` is (users, modes, 52): the response to a unit symbol at this frame's
     power, in the middle of the frame. `loudest` is the most that a subcarrier of the payload
-    can then hold. `intruded` says that sync, silence or training held something foreign.
+    can then hold, and `guard` the most that a symbol of it has on the unused subcarriers.
+    `intruded` says that sync, silence or training held something foreign.
     """
 
     bins: Samples
@@ -48,6 +49,7 @@ class Header:
     user_offset_hz: Real
     channel: Complex
     loudest: float
+    guard: float
 
 
 class HeaderReader:
@@ -116,6 +118,7 @@ class HeaderReader:
             user_offset_hz=user_offset_hz,
             channel=channel,
             loudest=trained,
+            guard=_loudest_guard(bins, layout.sync_at, ofdm.GUARD_BINS.start, ofdm.GUARD_BINS.stop),
         )
 
     def _responses(self, bins: Samples, at: Whole, known: Samples, offsets_hz: Real) -> Samples:
@@ -195,10 +198,10 @@ def _strongest_modes(channel: Complex) -> float:
 
 
 @compiled
-def _loudest_guard(bins: Samples, first: int, stop: int) -> float:
-    """The highest mean power that any symbol has in these bins."""
+def _loudest_guard(bins: Samples, half: int, first: int, stop: int) -> float:
+    """The highest mean power in these bins, over the first and the last `half` symbols."""
     loudest = 0.0
-    for symbol in range(len(bins)):
+    for symbol in range(-half, half):
         energy = np.float32(0)
         for k in range(first, stop):
             energy += bins[symbol, k].real ** 2 + bins[symbol, k].imag ** 2
@@ -218,14 +221,14 @@ def symbol_times_s(layout: Layout) -> Real:
 
 
 def guard_band_intruded(header: Header, floor: float) -> bool:
-    """Whether any symbol has foreign energy on the unused subcarriers.
+    """Whether the payload has foreign energy on the unused subcarriers.
 
     This shows a burst that misses the header, and does not depend on how well the scheme aligns.
     """
     # Ringing gathers at the band's edges, so a little of the neighbours' power lands here.
     allowed = 2 * NOISE_MARGIN * floor + OWN_DISTORTION * header.loudest
     allowed += NEIGHBOUR_DISTORTION * sum(header.sync.level.tolist())
-    return _loudest_guard(header.bins, ofdm.GUARD_BINS.start, ofdm.GUARD_BINS.stop) > allowed
+    return header.guard > allowed
 
 
 def tone_envelope(samples: Samples, layout: Layout, header: Header) -> Samples:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from radio import ofdm
-from radio.header import Header, HeaderReader, guard_band_intruded, tone_envelope
+from radio.header import Header, HeaderReader, tone_envelope
 from radio.payload import PayloadDecoder
 from testbed.blocks import decode_block
 from testbed.messages import Decoding
@@ -71,6 +71,5 @@ def warm_up(plan: Plan) -> None:
     """Decode a frame of nothing, so that no loop is compiled while a radio streams."""
     silence = np.zeros(plan.layout.samples, np.complex64)
     header = HeaderReader(plan.layout).read(silence, 0, 1, 0.0, None)
-    guard_band_intruded(header, header.noise)
     tone_envelope(silence, plan.layout, header)
     UserDecoder(plan, 0, 0).measure(header, 0, 0, 0.0, header.noise)

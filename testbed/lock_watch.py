@@ -20,7 +20,7 @@ _CURES = {
     faults.MISSED_SYNC: "Check its antenna and its gain.",
     faults.EDGE: "Check the switch's wiring, and that its modes differ.",
     faults.CLIPPING: "Lower the transmit gains.",
-    faults.FOREIGN: "Find a quieter carrier.",
+    faults.FOREIGN: "Find a quieter carrier, or lower a gain that makes a transmitter distort.",
 }
 
 

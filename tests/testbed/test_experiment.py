@@ -83,7 +83,8 @@ def test_measured_office_channels_give_their_ideal_rates(measured_data):
 def test_qpsk_bit_errors_agree_with_theory_for_the_measured_sinrs(equaliser):
     overrides = {
         "experiment.power_db": [-55, -50, -45],
-        "experiment.placements": 6,
+        "experiment.placements": 8,
+        "experiment.frames_per_point": 8,
         "experiment.baselines": ["tdma"],
         "experiment.equaliser": equaliser,
     }

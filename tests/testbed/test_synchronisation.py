@@ -13,7 +13,7 @@ from tests.truth import Truth
 
 SHORT = {
     "experiment.power_db": [-30, -20, -10, 0],
-    "experiment.placements": 8,
+    "experiment.frames_per_point": 1,
     "experiment.baselines": ["tdma"],
 }
 ONE_PLACEMENT = {
