@@ -5,6 +5,7 @@ import importlib.metadata
 import os
 import platform
 import re
+import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -30,6 +31,8 @@ _DECODER: msgspec.json.Decoder[AnyRecord] = msgspec.json.Decoder(AnyRecord)
 
 def folder_stem(name: str) -> str:
     """A bench's name as it may stand in a folder's name."""
+    encoding = sys.getfilesystemencoding()
+    name = name.encode(encoding, errors="replace").decode(encoding)
     return re.sub(r"[^\w.-]+", "-", name).strip("-.")[:60] or "run"
 
 
