@@ -150,6 +150,17 @@ def _check_fit(shape: tuple[int, ...], receivers: int, users: int, modes: int) -
 
 
 def _check_values(gains: NDArray[Any]) -> None:
+    if gains.dtype.kind != "c" and gains.shape[4:] == (2,):
+        raise ChannelFileError(
+            "h is real and its last axis has length 2, which may be I and Q or two taps. Save "
+            "h[..., 0] + 1j * h[..., 1] for I and Q, or h.astype(complex) for taps."
+        )
+    if gains.dtype.kind != "c" and (gains < 0).all():
+        raise ChannelFileError(
+            "every value in h is real and negative, like levels in dB. Save linear complex gains."
+        )
+    if not gains.any():
+        raise ChannelFileError("every gain in h is zero, so no receiver would hear anything.")
     wrong = ~(np.abs(gains) <= MAX_MAGNITUDE)
     if wrong.any():
         first = np.unravel_index(wrong.argmax(), wrong.shape)

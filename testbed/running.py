@@ -8,6 +8,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from radio.arrays import decibels, power
 from testbed import backend, recorder, run_folder
 from testbed.bench import Bench
 from testbed.bench_file import bench_scheme, load_bench
@@ -25,6 +26,9 @@ from testbed.session import conduct
 from testbed.summary import Ending, scheme_warnings
 from testbed.tally import Tally
 
+ODD_CHANNEL_GAIN_DB = 20.0
+"""A channel file this far from unit power is likely to hold raw S21 or converter counts."""
+
 _log = logging.getLogger("testbed")
 
 
@@ -35,6 +39,15 @@ def load_plan(
     loaded = load_bench(bench, overrides, seed)
     plan = Plan(loaded, bench_scheme(loaded))
     channels = None if loaded.backend == "lab" else backend.given_channels(plan)
+    if channels is not None:
+        gain_db = decibels(float(power(channels).sum(axis=-1).mean()))
+        if abs(gain_db) > ODD_CHANNEL_GAIN_DB:
+            _log.warning(
+                "The channel file's mean gain is %+.0f dB, so the mean SNR is %.0f dB. Divide h by "
+                "its rms to run at simulator.snr_db.",
+                gain_db,
+                loaded.simulator.snr_db + gain_db,
+            )
     if channels is not None and len(channels) < loaded.experiment.placements:
         # Going round the file again would pass repeats off as fresh draws.
         _log.warning("The channel file has %d placements, so only those are run.", len(channels))

@@ -69,6 +69,9 @@ def with_gain(value):
         (H.astype(object), "complex numbers, but it holds (pickled|MATLAB's cell)"),
         (np.full(H.shape, "1"), "complex numbers"),
         (H.real > 0, "complex numbers"),
+        (np.stack([H.real, H.imag], axis=-1), "may be I and Q or two taps"),
+        (20 * np.log10(abs(H)) - 60, "like levels in dB"),
+        (0 * H, "every gain in h is zero"),
     ],
 )
 def test_wrong_arrays_are_refused_with_what_was_expected(saved, writer, h, message):
