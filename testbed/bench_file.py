@@ -127,7 +127,13 @@ def _with_absolute_paths(bench: Bench, folder: Path) -> Bench:
     for section_name, key in _PATH_KEYS:
         section = getattr(bench, section_name)
         path = getattr(section, key)
-        absolute = os.path.realpath(folder / os.path.expanduser(path)) if path else None
+        try:
+            absolute = os.path.realpath(folder / os.path.expanduser(path)) if path else None
+        except UnicodeEncodeError as error:
+            raise InputError(
+                f"{section_name}.{key}: this locale ({error.encoding}) cannot spell {shown(path)}. "
+                "Set LC_ALL=C.UTF-8."
+            ) from None
         bench = replace(bench, **{section_name: replace(section, **{key: absolute})})
     return bench
 

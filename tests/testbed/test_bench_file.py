@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import msgspec
@@ -10,6 +13,7 @@ from scheme import Scheme, grouped, paired, tdma
 from testbed.bench import Bench
 from testbed.bench_file import bench_scheme, bench_toml, load_bench, read_stored_bench
 from testbed.errors import InputError
+from testbed.running import load_plan
 from testbed.scheme_file import scheme_json
 
 CLEAN = """# Büro, 2 µs
@@ -278,3 +282,26 @@ def test_a_damaged_file_gives_a_bench_or_one_line(load, start, length, fragment)
         assert "\n" not in str(error)
     else:
         assert load(bench_toml(bench)) == bench
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere file names are always Unicode")
+def test_an_ascii_locale_takes_an_accented_name_and_explains_an_accented_path(tmp_path):
+    script = (
+        "from testbed import bench_file, run_folder\n"
+        "run_folder.new_folder(None, 'B\\xfcro')\n"
+        "bench_file.load_bench('sim-ideal', {'scheme.file': 'B\\xfcro.json'})"
+    )
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, env=ascii_only, capture_output=True, text=True
+    )
+    assert len(list(tmp_path.glob("runs/B-ro-*"))) == 1
+    assert "InputError: scheme.file: this locale (ascii) cannot spell" in done.stderr
+
+
+@pytest.mark.parametrize(("gain", "warned"), [(1e-4, True), (0.5, False)])
+def test_channels_far_from_unit_power_draw_a_warning(tmp_path, caplog, gain, warned):
+    np.save(tmp_path / "h.npy", np.full((30, 4, 4, 2), 1j * gain))
+    load_plan("sim-ideal", {"simulator.channel_file": tmp_path / "h.npy"})
+    warning = "mean gain is -80 dB, so the mean SNR is -20 dB"
+    assert [warning in message for message in caplog.messages] == [True] * warned
