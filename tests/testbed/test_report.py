@@ -101,6 +101,12 @@ def test_the_page_opens_with_the_evidence_and_the_answer(done):
     assert f"TDMA {curves['tdma']['dof']:.2f}" in opening
 
 
+def test_an_ideal_rate_that_does_not_exist_is_not_shown_as_zero(done):
+    measured, text = done.summary["curves"]["static"]["sum_rate"][-1], Page(done.folder).text
+    assert f"Antennas still {measured:.2f} – " in text
+    assert "A dash means that ideal ZF can separate no symbol." in text
+
+
 def test_the_page_loads_nothing_from_outside_itself(done):
     page = Page(done.folder)
     assert len(page.images) == len(FIGURES)
