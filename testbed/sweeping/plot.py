@@ -64,8 +64,8 @@ def sweep_figure(sweep: Sweep) -> Figure:
     rate_axes.set_ylabel("Sum rate at the top of the window\n(bit per slot and subcarrier)")
     rate_axes.set_ylim(0, 1.08 * max(rate_axes.get_ylim()[1], 1))
     if named:
-        title = ",\n".join(others)
-        rate_axes.legend(handles=colours, title=title, loc="center left", bbox_to_anchor=(1, 0.5))
+        heading = ",\n".join(others)
+        rate_axes.legend(handles=colours, title=heading, loc="center left", bbox_to_anchor=(1, 0.5))
     title = f"One line for each {' and '.join(others)}" if others and not named else None
     figure.legend(handles=keys, title=title, loc="outside lower center", ncols=len(keys))
     return figure
