@@ -59,7 +59,7 @@ def main(name: str) -> int:
             node.serve_pluto(plan, name, brief.coordinator)
     except node.Dismissed:
         pass
-    except (RunError, InputError):
+    except (RunError, InputError, KeyboardInterrupt):
         return 1  # the coordinator has been told why
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)

@@ -32,6 +32,9 @@ def joined(plan: Plan, name: str, address: str) -> Iterator[Spoke]:
         except (RadioError, ControllerError, RunError) as error:
             link.send([Failed(str(error))])
             raise RunError(str(error)) from error
+        except KeyboardInterrupt:
+            link.send([Failed(f"{name} was interrupted.")])
+            raise
         except Exception as error:
             link.send([Failed(f"{name} failed: {type(error).__name__}: {error}")])
             raise
