@@ -10,6 +10,7 @@ import numpy as np
 import tomli_w
 
 from scheme import ideal_sum_rate, tdma
+from simulator.pluto import VirtualPluto
 from testbed.emulation import emulate
 from testbed.results import load_run
 from testbed.running import load_plan
@@ -21,7 +22,7 @@ PATIENCE_S = 240
 CARRIER_HZ = 915_000_000
 GAIN_DB = -30
 SILENT_DB = -89.75
-ENDLESS = {"placements": 1, "frames_per_point": 100_000}
+ENDLESS = {"placements": 1, "power_db": [-10], "baselines": [], "frames_per_point": 100_000}
 BRIEF = {"placements": 1, "power_db": [-30, -10], "baselines": ["tdma"]}
 
 
@@ -134,6 +135,13 @@ class Lab(contextlib.ExitStack):
         path.write_text(tomli_w.dumps(self.tables))
         return path
 
+    def plug_in_again(self, name):
+        """Serve a radio on the loopback of the calling thread's network namespace instead."""
+        self.plutos[name].close()
+        self.plutos[name] = pluto = VirtualPluto(self.devices[name])
+        self.callback(pluto.close)
+        self.entries[name]["uri"] = pluto.uri
+
     def start(self, *arguments, **options):
         command = Command(self.folder, *arguments, **options)
         self.callback(command.close)
@@ -151,7 +159,8 @@ class Lab(contextlib.ExitStack):
     def measuring(self, run):
         """Wait until a run is locked and sending data, with every transmitter keyed."""
         run.until(lambda: self.records("FrameResult"))
-        assert all(self.keyed(name) for name in self.devices if name.startswith("transmitter"))
+        transmitters = [name for name in self.devices if name.startswith("transmitter")]
+        assert list(filter(self.keyed, self.devices)) == self.ever_keyed() == transmitters
         return run
 
     def results(self):
@@ -173,9 +182,8 @@ class Lab(contextlib.ExitStack):
         ]
 
     def ever_keyed(self):
-        """The radios whose DAC has played a sample from a host."""
-        chains = zip(self.devices, self.air.transmit_chains, strict=True)
-        return [name for name, chain in chains if chain.played]
+        """The radios that have keyed up, which begins with a calibration."""
+        return [name for name, pluto in self.plutos.items() if pluto.calibration_bursts]
 
     def ideal_rates(self, snr_db, placement=0, hop_hz=0):
         """Ideal ZF's and TDMA's sum rates on the true channels, with receivers taking turns."""
@@ -201,4 +209,3 @@ def assert_aligned(lab, placement=0, hop_hz=0):
     rate = rate_at_30_db(lab.results(), "bia")[placement]
     ideal, _ = lab.ideal_rates(30, 0 if hop_hz else placement, hop_hz)
     assert 0.85 * ideal < rate < 1.03 * ideal
-    print("FIGURE", rate, ideal, rate_at_30_db(lab.results(), "tdma"))

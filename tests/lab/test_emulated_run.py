@@ -28,7 +28,6 @@ def test_the_real_drivers_and_firmware_keep_the_simulations_rate_and_beat_tdma(t
         *(np.abs(r.channels).mean(axis=-1) for r in (emulated, simulated)), rtol=0.15, atol=3
     )
     rate = rate_at_30_db(emulated, "bia").mean()
-    print("FIGURE", rate, rate_at_30_db(simulated, "bia").mean(), done.stdout)
     assert rate >= 0.95 * rate_at_30_db(simulated, "bia").mean()
     assert rate > rate_at_30_db(emulated, "tdma").mean()
 
@@ -39,7 +38,9 @@ def test_four_users_on_three_plutos_at_the_addresses_that_bia_emulate_prints(tmp
         devices = tomllib.loads(emulator.stdout)
         assert [entry["users"] for entry in devices["transmitters"]] == [[1, 2], [3, 4]]
         (receiver,) = devices["receivers"]
-        assert all(e["uri"].startswith("ip:127.0.0.1:") for e in [*devices["transmitters"], receiver])
+        assert all(
+            e["uri"].startswith("ip:127.0.0.1:") for e in [*devices["transmitters"], receiver]
+        )
         bench = tmp_path / "lab.toml"
         tables = lab_tables(([1, 2], [3, 4]), experiment={"placements": 1})
         bench.write_text(tomli_w.dumps(tables | devices))
@@ -55,7 +56,6 @@ def test_four_users_on_three_plutos_at_the_addresses_that_bia_emulate_prints(tmp
         emulator.ends(0)
 
     measured = load_run(tmp_path / "run")
-    print("FIGURE", checked.stdout, done.stdout)
     assert (measured.summary["backend"], measured.summary["evidence"]) == ("lab", "emulated")
     assert "(emulated)" in done.stdout and "1 receiver(s) played the 4 users in turn" in done.stdout
     curves = measured.summary["curves"]

@@ -1,0 +1,59 @@
+"""R2 and R11 for a whole run: whichever process is ended, and however, the radios fall silent."""
+
+import os
+import socket
+from signal import SIGINT, SIGKILL
+
+import pytest
+
+from tests.lab.rig import ENDLESS, eventually, lab_tables, running
+
+pytestmark = pytest.mark.needs("libiio", "avr")
+
+each_signal = pytest.mark.parametrize("ending", [SIGINT, SIGKILL], ids=lambda ending: ending.name)
+
+
+@each_signal
+def test_r11_ending_the_coordinator_leaves_no_node_and_no_carrier(open_lab, ending):
+    lab = open_lab(lab_tables(([1, 2],), experiment=ENDLESS))
+    run = lab.measuring(lab.run())
+    nodes = run.children()
+    assert set(nodes) == set(lab.devices)
+    run.process.send_signal(ending)
+
+    eventually(lambda: not any(map(running, nodes.values())))
+    run.ends(-SIGKILL if ending == SIGKILL else 1)
+    assert lab.unsafe() == []
+
+
+@each_signal
+def test_r11_ending_a_local_node_ends_the_run_and_leaves_no_carrier(open_lab, ending):
+    lab = open_lab(lab_tables(([1, 2],), experiment=ENDLESS))
+    run = lab.measuring(lab.run())
+    os.kill(run.children()["transmitter 1+2"], ending)
+
+    how = "killed by SIGKILL" if ending == SIGKILL else "interrupted"
+    assert f"transmitter 1+2 was {how}" in run.ends(1)
+    assert lab.unsafe() == []
+
+
+@each_signal
+def test_r11_ending_a_remote_node_leaves_no_carrier(open_lab, ending):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        network = {"coordinator": f"tcp://127.0.0.1:{free.getsockname()[1]}"}
+        lab = open_lab(lab_tables(([1, 2],), experiment=ENDLESS, network=network))
+    lab.entries["transmitter 1+2"]["remote"] = True
+    node = lab.start("node", "tx", 1, lab.bench(), start_new_session=True)
+    run = lab.measuring(lab.run())
+    (guard,) = node.children().values()
+    os.killpg(node.process.pid, ending)
+
+    eventually(lambda: not running(guard))
+    node.ends(-SIGKILL if ending == SIGKILL else 1)
+    assert "transmitter 1+2" not in lab.unsafe()
+    if ending == SIGKILL:
+        run.process.send_signal(SIGINT)  # it would sit out its deadline, as for a cut link
+    else:
+        assert "transmitter 1+2 was interrupted" in run.ends(1)
+    run.ends(1)
+    assert lab.unsafe() == []
