@@ -6,7 +6,6 @@ figure holds all that it does while locked: framing, clocks, antenna lock, seria
 estimation, ZF, bits and SINR, and packing its reports.
 """
 
-import statistics
 import time
 
 from testbed import backend, messages
@@ -22,9 +21,9 @@ EVERY_FRAME_ALIGNED = {
 }
 
 
-def capture(names):
-    """The plan, and each node's deliveries and orders, round by round."""
-    trial = Trial("sim-pluto", EVERY_FRAME_ALIGNED)
+def capture(names, overrides):
+    """The finished trial, and each node's deliveries and orders, round by round."""
+    trial = Trial("sim-pluto", EVERY_FRAME_ALIGNED | overrides)
     rounds = {name: [] for name in names}
     for name in names:
         node, kept = trial.nodes[name], rounds[name]
@@ -39,7 +38,7 @@ def capture(names):
 
         node.radio.accept, node.step = accept, step
     trial.run()
-    return trial.plan, rounds
+    return trial, rounds
 
 
 def megasamples_per_cpu_s(plan, name, rounds):
@@ -60,12 +59,3 @@ def megasamples_per_cpu_s(plan, name, rounds):
             buffers += delivery.room if transmits else len(delivery.buffers)
         radio.request()
     return buffers * plan.bench.radio.buffer_samples / spent_s / 1e6
-
-
-def measure():
-    """Median speeds of a receiver and of a steered transmitter."""
-    plan, rounds = capture(["receiver 2", "transmitter 2"])
-    return [
-        statistics.median(megasamples_per_cpu_s(plan, name, kept) for _ in range(5))
-        for name, kept in rounds.items()
-    ]

@@ -2,6 +2,7 @@
 
 import time
 
+from simulator import kernels
 from simulator.air import Air
 from simulator.device import Device
 from simulator.pluto import VirtualPluto
@@ -19,6 +20,7 @@ class Emulator:
     """
 
     def __init__(self, air: Air, patience_s: float) -> None:
+        kernels.warm_up()
         self.air = air
         self._patience_s = patience_s
         self.plutos = [VirtualPluto(device) for device in air.devices]

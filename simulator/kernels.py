@@ -72,3 +72,11 @@ def switch(
                 out[n] += left * feeds[modes[e - 1], n]
             if modes[e] >= 0:
                 out[n] -= left * feeds[modes[e], n]
+
+
+def warm_up() -> None:
+    """Load every loop now, which a real-time air has no time for later."""
+    floats, samples = np.zeros((2, TAPS), np.float32), np.zeros((1, 1), np.complex64)
+    interpolate(floats[0], floats[0], floats, 0.0, 1.0, samples[0])
+    jitter(samples, floats[0, :1], 0.0, 0.0)
+    switch(samples, np.zeros(1), np.zeros(1, np.int64), 1.0, samples[0])
