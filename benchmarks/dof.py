@@ -5,7 +5,6 @@ from fractions import Fraction
 import numpy as np
 
 from benchmarks.tables import head, main, over_seeds, row, summary
-from scheme import ideal_sum_rate, paired, tdma
 
 SCHEMES = [
     *[("paired", users, 2) for users in (3, 4, 5, 6, 8)],
@@ -35,18 +34,6 @@ def constructions(seed):
         )
 
 
-def office(seed):
-    """Sum rates on the measured office channels, from 20 to 60 dB."""
-    overrides = {"simulator.channel_file": "tests/data/office-channels.npz"}
-    curves = summary("sim-ideal", overrides, seed)["curves"]
-    gains = np.load(overrides["simulator.channel_file"])["h"]
-    head("curve", *(f"{snr_db} dB" for snr_db in range(20, 61, 10)))
-    for name, scheme in (("bia", paired(4)), ("tdma", tdma(4))):
-        ideal = [ideal_sum_rate(scheme, gains, snr_db).mean() for snr_db in range(20, 61, 10)]
-        rates = zip(curves[name]["sum_rate"][2:], ideal, strict=True)
-        row(name, *(f"{rate:.2f} ({rate / best:.1%})" for rate, best in rates))
-
-
 def coverage(seed):
     """100 `sim-pluto` runs of ten placements, against the slope of all their placements."""
     overrides = {"experiment.placements": 10, "experiment.baselines": []}
@@ -59,4 +46,4 @@ def coverage(seed):
 
 
 if __name__ == "__main__":
-    main(__doc__, [constructions, office, coverage])
+    main(__doc__, [constructions, coverage])

@@ -43,4 +43,8 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture
 def measured_data():
-    return Path(__file__).parent / "data"
+    """The folder of measured channels, which is kept beside the project."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the measured channels are not beside the project")
+    return folder
