@@ -7,10 +7,11 @@ def result_table(summary: dict[str, Any]) -> str:
     """Each curve's DoF beside the certificate, then what the reader must know."""
     numerator, _, denominator = summary["certified_dof"].partition("/")
     certified = int(numerator) / int(denominator or 1)
+    placements = summary["placements"]
     lines = [
         f"{summary['name']} ({summary['evidence']}): {summary['users']} users, "
-        f"{summary['placements']} placements, certified DoF {summary['certified_dof']} = "
-        f"{certified:.2f}",
+        f"{placements} placement{'s' * (placements != 1)}, "
+        f"certified DoF {summary['certified_dof']} = {certified:.2f}",
         f"{'curve':8}{'DoF':>6}  {'95% interval':16}{'sum rate':>22}{'frames lost':>16}",
     ]
     for name, curve in summary["curves"].items():

@@ -39,9 +39,7 @@ def conduct(coordinator: Coordinator, processes: bool = True) -> None:
         reason = "the coordinator was interrupted."
         try:
             session.start()
-            coordinator.crew.serials = {
-                name: hello.serial for name, hello in session.hellos.items()
-            }
+            coordinator.crew.serials = {name: session.hellos[name].serial for name in plan.nodes}
             session.run(coordinator)
             reason = ""
         except Exception as error:
