@@ -1,4 +1,7 @@
-"""What each impairment and each choice of frame costs. All simulated, with K = 4."""
+"""What each impairment and each choice of frame costs. All simulated, with K = 4.
+
+Rates are at 30 dB, unless their column says otherwise.
+"""
 
 import tomllib
 from pathlib import Path
@@ -36,6 +39,9 @@ ALONE = {
     "controller's clock and serial port": _as_on_pluto(
         "controller_ppm", "controller_walk_ppm", "serial_delay_ms"
     ),
+}
+
+ROOMS = {
     "50 ns delay spread": _as_on_pluto("delay_spread_ns"),
     "paths 4 samples apart": {"simulator.delay_spread_ns": 1414},
     "2 Hz of Doppler": {"simulator.doppler_hz": 2},
@@ -56,13 +62,13 @@ CHOICES = {
     "2.4 GHz": {"radio.carrier_hz": 2_400_000_000},
     "2.4 GHz, 4 symbols per slot": {"radio.carrier_hz": 2_400_000_000, "frame.symbols_per_slot": 4},
     "5.8 GHz": {"radio.carrier_hz": 5_800_000_000},
-    "10 µs switch": {"simulator.switch_settling_us": 10},
-    "10 µs switch, prefix 32": {"simulator.switch_settling_us": 10, "frame.prefix_samples": 32},
+    "20 µs switch": {"simulator.switch_settling_us": 20},
+    "20 µs switch, prefix 32": {"simulator.switch_settling_us": 20, "frame.prefix_samples": 32},
 }
 
 
 def _table(bench, cases, seed):
-    head("case", "slope", "bit at 30 dB", "at 40 dB", "TDMA at 30 dB", "net bit/s/Hz at 30 dB")
+    head("case", "slope", "rate", "ideal ZF", "TDMA", "net", "rate at 40 dB")
     for case, overrides in cases.items():
         try:
             runs = over_seeds(summary, range(seed, seed + SEEDS), bench, SWEEP | overrides)
@@ -72,16 +78,22 @@ def _table(bench, cases, seed):
         figures = [
             ("bia", "dof"),
             ("bia", "sum_rate", -10),
-            ("bia", "sum_rate", 0),
+            ("bia", "ideal_sum_rate", -10),
             ("tdma", "sum_rate", -10),
             ("bia", "net_sum_rate", -10),
+            ("bia", "sum_rate", 0),
         ]
         row(case, *(f"{mean_of(runs, *figure):.2f}" for figure in figures))
 
 
 def impairments(seed):
     """Ideal hardware with one impairment at a time: two seeds of ten placements."""
-    _table("sim-ideal", ALONE, seed)
+    _table("sim-ideal", ALONE | ROOMS, seed)
+
+
+def rooms(seed):
+    """`sim-pluto` in other rooms: two seeds of ten placements."""
+    _table("sim-pluto", ROOMS, seed)
 
 
 def choices(seed):
@@ -90,4 +102,4 @@ def choices(seed):
 
 
 if __name__ == "__main__":
-    main(__doc__, [impairments, choices])
+    main(__doc__, [impairments, rooms, choices])

@@ -21,7 +21,7 @@ def constructions(seed):
         scheme = {"scheme.construction": construction, "scheme.users": users, "scheme.modes": modes}
         measured = summary("sim-ideal", scheme, seed)
         certified, curves = Fraction(measured["certified_dof"]), measured["curves"]
-        bia, turns, static = (f"{curves[name]['dof']:.3f}" for name in ("bia", "tdma", "static"))
+        bia, turns, static = (f"{curves[name]['dof']:z.3f}" for name in ("bia", "tdma", "static"))
         interval = "{:.3f} to {:.3f}".format(*curves["bia"]["dof_ci"])
         row(
             construction,

@@ -55,7 +55,7 @@ def replay(
     if Path(out or "runs").resolve().is_relative_to(folder.resolve()):
         raise InputError(f"a replay never writes inside {folder}. Name another folder with --out.")
     target = run_folder.new_folder(out, f"{plan.bench.name}-replay")
-    run_folder.store_plan(target, plan)
+    plan = run_folder.store_plan(target, plan)
 
     player, tally = _Player(folder, original, plan), Tally(plan)
     with contextlib.closing(run_folder.ResultLog(target)) as log:

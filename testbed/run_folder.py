@@ -69,13 +69,14 @@ def disk_error(path: Path, error: OSError) -> RunError:
     return RunError(f"cannot write {path}: {error.strerror}. Make room on that disk.")
 
 
-def store_plan(folder: Path, plan: Plan) -> None:
-    """Keep the bench as resolved, with the versions that ran it, and the scheme's tables."""
+def store_plan(folder: Path, plan: Plan) -> Plan:
+    """Keep the scheme's tables and the resolved bench. Returns the plan with its `versions`."""
     packages = ("bia-testbed", "numpy", "scipy", "numba")
     versions = {name: importlib.metadata.version(name) for name in packages}
     bench = replace(plan.bench, versions={**versions, "python": platform.python_version()})
     write_whole(folder / SCHEME, scheme_json(plan.scheme))
     write_whole(folder / BENCH, bench_toml(bench))
+    return Plan(bench, plan.scheme)
 
 
 def stored_plan(folder: Path) -> Plan:

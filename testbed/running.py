@@ -86,7 +86,7 @@ def run(
         if record:
             recorder.check_room(Path(out or "."), plan, plan.bench.experiment.placements)
         folder = run_folder.new_folder(out, plan.bench.name)
-        run_folder.store_plan(folder, plan)
+        plan = run_folder.store_plan(folder, plan)
     for warning in scheme_warnings(plan):
         _log.warning("%s", warning)
 

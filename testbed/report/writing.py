@@ -7,6 +7,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from testbed.bench_file import bench_toml
 from testbed.csv_text import csv_bytes
 from testbed.plan import Plan
 from testbed.report import curve_figures, receiver_figures, wording
@@ -14,7 +15,7 @@ from testbed.report.drawing import house_style, render
 from testbed.report.loop_figure import loop_residuals
 from testbed.report.scheme_figure import scheme_grid
 from testbed.results import Run
-from testbed.run_folder import BENCH, REPORT, disk_error, write_whole
+from testbed.run_folder import REPORT, disk_error, write_whole
 from testbed.tally import Tally
 
 CURVES = "curves.csv"
@@ -76,7 +77,7 @@ def _page(run: Run, tally: Tally, images: dict[str, str]) -> str:
         bench=run.bench,
         scheme=run.scheme,
         parts=tally.parts,
-        bench_toml=(run.folder / BENCH).read_text("utf-8", "replace"),
+        bench_toml=bench_toml(run.bench),
         images=images,
         wording=wording,
     )
