@@ -53,10 +53,11 @@ class AvrBoard:
     def run(self, until_cycle: int) -> Activity:
         """Run up to a cycle count."""
         self._request(b"R", until_cycle)
+        requests = bytes(self._requests)
+        del self._requests[: len(requests)]  # another thread may inject a fault meanwhile
         with contextlib.suppress(BrokenPipeError):  # the read below says why
-            self._to_harness.write(self._requests)
+            self._to_harness.write(requests)
             self._to_harness.flush()
-        self._requests.clear()
         change_bytes, sent_bytes = _REPLY.unpack(self._read(_REPLY.size))
         changes = np.frombuffer(self._read(change_bytes), np.int64)
         return Activity(changes >> 2, (changes & 3).astype(np.uint8), self._read(sent_bytes))
