@@ -40,6 +40,16 @@ def noise_power(silent_windows: Complex) -> float:
     return float(np.vdot(bins, bins).real / bins.size) + 1e-30
 
 
+@compiled
+def rounding_noise(samples: Complex) -> float:
+    """The noise of the converter that made these samples: step² / 12 on each of I and Q."""
+    codes = 0
+    for n in range(0, samples.size, 31):
+        codes |= int(samples[n].real * 2**24)
+    step = (codes & -codes) / 2**24  # the lowest bit that any sample uses
+    return step * step / 6
+
+
 def smooth_responses(raw: Complex, sync_ramp: Complex) -> tuple[Complex, Real]:
     """Take the noise out of (users, modes, 52) raw responses. Also gives each user's noise.
 

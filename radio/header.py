@@ -75,7 +75,9 @@ class HeaderReader:
         layout = self._layout
         windows = np.empty((layout.symbols, ofdm.FFT_SIZE), np.complex64)
         dc, peak = _cut(samples, layout.prefix_samples, offset_hz / layout.sample_rate_hz, windows)
-        noise = estimation.noise_power(windows.take(self._silence_at, axis=0))
+        # Noise below the converter's step leaves silence too quiet, or flips the last bit.
+        rounding = estimation.rounding_noise(samples)
+        noise = max(estimation.noise_power(windows.take(self._silence_at, axis=0)), rounding)
         floor = noise if floor is None else floor
         bins = ofdm.spectrum(windows)
 
@@ -102,7 +104,7 @@ class HeaderReader:
         own = np.square(channel.view(np.float32)).sum(axis=2).max(axis=1) / USED_BINS.size
         intruded = (
             not all(fits.tolist())
-            or noise > NOISE_MARGIN * floor + NEIGHBOUR_DISTORTION**2 * strongest
+            or noise > NOISE_MARGIN * (floor + rounding) + NEIGHBOUR_DISTORTION**2 * strongest
             or max(training_noise - OWN_DISTORTION * own) > allowed + NEIGHBOUR_DISTORTION * trained
         )
         return Header(

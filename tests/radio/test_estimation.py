@@ -63,3 +63,12 @@ def test_the_noise_of_silent_symbols_is_measured_beside_a_dc_offset():
     # The taper leaves about half of the 48 bins independent.
     measured = estimation.noise_power(windows.astype("F"))
     assert measured == approx(1e-4, rel=4 / np.sqrt(1000 * 24))
+
+
+@pytest.mark.parametrize("bits", [6, 12, 16])
+def test_the_rounding_noise_is_read_off_the_samples(bits):
+    exact = np.random.default_rng(bits).normal(0, 0.2, 20_000).astype(np.float32)
+    rounded = np.rint(exact * 2 ** (bits - 1)) / 2 ** (bits - 1)
+    error = 2 * np.mean((rounded - exact) ** 2)
+    assert estimation.rounding_noise(rounded.view(np.complex64)) == approx(error, rel=0.03)
+    assert estimation.rounding_noise(exact.view(np.complex64)) < 1e-15

@@ -62,6 +62,15 @@ def test_a_window_in_the_error_floor_is_flagged():
     assert any("error floor" in warning for warning in summary["warnings"])
 
 
+@pytest.mark.parametrize("snr_db", [55, 80])
+def test_noise_below_the_converters_step_loses_no_frame_and_caps_the_measured_snr(snr_db):
+    overrides = SHORT | {"experiment.placements": 2, "simulator.snr_db": snr_db}
+    curve = Trial("sim-pluto", overrides).summary()["curves"]["bia"]
+    assert curve["frames_lost"] == 0
+    # Twelve bits round at −74 dBFS, and four links through their better modes sum to −16 dBFS.
+    assert curve["snr_db"][-1] == pytest.approx(74 - 16 - 6 - 1, abs=3)
+
+
 def test_with_the_loop_open_the_run_says_that_the_clocks_did_not_lock():
     with pytest.raises(LockError, match=r"clocks did not lock: transmitter \d's carrier"):
         Trial("sim-pluto", {"sync.closed_loop": False}).run()
