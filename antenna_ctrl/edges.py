@@ -23,6 +23,9 @@ _PARTS = np.array([0, LEVEL_SAMPLES, SPAN + REACH])
 MAX_DEVIATION_SAMPLES = 3.0
 """A step that cannot be timed better than this is taken as not seen."""
 
+PULSE_OVER_WANDER = 30.0
+"""Slow phase noise makes smooth little pulses too, of up to 20 times the median step's power."""
+
 
 @dataclass(frozen=True)
 class Edge:
@@ -66,7 +69,10 @@ def find_pulse(envelope: Envelope, width: int) -> float | None:
     sums = running[SPAN:] - running[:-SPAN]
     steps = sums[SPAN:] - sums[:-SPAN]
     # A pulse is a step and, `width` later, the opposite step.
-    place = int(np.argmax(-(steps[:-width] * steps[width:].conj()).real)) + SPAN
+    strength = -(steps[:-width] * steps[width:].conj()).real
+    if strength.max() <= PULSE_OVER_WANDER * np.median(np.abs(steps)) ** 2:
+        return None
+    place = int(strength.argmax()) + SPAN
     rise, fall = time_edge(envelope, place), time_edge(envelope, place + width)
     if rise is None or fall is None:
         return None

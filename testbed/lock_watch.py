@@ -74,8 +74,8 @@ class LockWatch:
             if status.antenna == State.SEEKING.name:
                 return (
                     f"{name}'s antenna is not switching: the controller acknowledges, but the "
-                    "samples show no edge. Check the switch's wiring and supply, and "
-                    "antenna.pin_levels."
+                    "samples show no edge. Check the switch's wiring and supply, "
+                    "antenna.pin_levels, and that the links have 10 dB of SNR."
                 )
             if status.antenna != State.LOCKED.name:
                 return (

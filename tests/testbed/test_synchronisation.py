@@ -95,6 +95,11 @@ def test_r8_the_worst_crystals_and_resonators_lock_within_five_seconds(carrier_h
     assert found_ppm == pytest.approx([25, -25, -25, 25, -25, 25, -25, 25], abs=0.2)
 
 
+def test_slow_phase_noise_is_not_taken_for_the_antennas_pulse():
+    overrides = {"simulator.phase_noise_deg": 1, "simulator.phase_noise_width_hz": 1000}
+    assert first_lock_s(overrides, seed=2)[1] < 5
+
+
 def test_r9_radios_on_one_clock_start_apart_and_are_aligned_over_the_air():
     trial = Trial("sim-pluto-shared-clock", ONE_PLACEMENT)
     truth = Truth(trial)
