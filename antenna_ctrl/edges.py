@@ -5,10 +5,12 @@ between. The area under a step gives its time to a fraction of a sample, whateve
 rounded it. Time is in samples, and a step at n falls midway between samples n − 1 and n.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from scheme.compiled import compiled
 
 Envelope = NDArray[np.complex64]
 
@@ -19,7 +21,6 @@ LEVEL_SAMPLES = 40
 """Samples beyond the reach that give the level on each side."""
 
 SPAN = REACH + LEVEL_SAMPLES
-_PARTS = np.array([0, LEVEL_SAMPLES, SPAN + REACH])
 MAX_DEVIATION_SAMPLES = 3.0
 """A step that cannot be timed better than this is taken as not seen."""
 
@@ -27,8 +28,7 @@ PULSE_OVER_WANDER = 30.0
 """Slow phase noise makes smooth little pulses too, of up to 20 times the median step's power."""
 
 
-@dataclass(frozen=True)
-class Edge:
+class Edge(NamedTuple):
     """A step that came `late_samples` after its place, give or take `deviation_samples`."""
 
     late_samples: float
@@ -39,19 +39,29 @@ class Edge:
 
 def time_edge(envelope: Envelope, place: int) -> Edge | None:
     """The step near sample `place`, or None if there is no clear one."""
-    span = envelope[place - SPAN : place + SPAN].astype(complex)
-    first, middle, last = np.add.reduceat(span, _PARTS).tolist()
-    before, after = first / LEVEL_SAMPLES, last / LEVEL_SAMPLES
-    span[:LEVEL_SAMPLES] -= before
-    span[LEVEL_SAMPLES:-LEVEL_SAMPLES] = 0
-    span[-LEVEL_SAMPLES:] -= after
-    noise = float(np.vdot(span, span).real) / (2 * LEVEL_SAMPLES - 2)
+    before, middle, after, noise = _levels(envelope[place - SPAN : place + SPAN])
     variance = noise * (REACH + REACH**2 / LEVEL_SAMPLES)
     step = after - before
     if variance >= (MAX_DEVIATION_SAMPLES * abs(step)) ** 2:
         return None
     area = (middle - 2 * REACH * before) / step
     return Edge(REACH - area.real, variance**0.5 / abs(step), before, after)
+
+
+@compiled
+def _levels(span: Envelope) -> tuple[complex, complex, complex, float]:
+    """The level at the start, the sum over the middle, the level at the end, and their noise."""
+    before = middle = after = 0j
+    for n in range(LEVEL_SAMPLES):
+        before += span[n] / LEVEL_SAMPLES
+        after += span[-1 - n] / LEVEL_SAMPLES
+    for n in range(LEVEL_SAMPLES, span.size - LEVEL_SAMPLES):
+        middle += span[n]
+    energy = 0.0
+    for n in range(LEVEL_SAMPLES):
+        for error in (span[n] - before, span[-1 - n] - after):
+            energy += error.real**2 + error.imag**2
+    return before, middle, after, energy / (2 * LEVEL_SAMPLES - 2)
 
 
 def marker_returns(envelope: Envelope, middle: int, edge: Edge) -> bool:

@@ -29,15 +29,22 @@ _POLYNOMIALS = _polynomials()
 # The taper keeps the neighbouring symbols' ringing out. It spreads DC over the nearest bins.
 _TAPER = np.sin(np.pi * np.arange(ofdm.FFT_SIZE) / ofdm.FFT_SIZE) ** 2 * np.sqrt(8 / 3 / 64)
 _QUIET = ofdm.SUBCARRIERS[np.abs(ofdm.SUBCARRIERS) > 2]
-_QUIET_DFT = _TAPER[:, None].astype(np.float32) * phasor(
-    -np.outer(np.arange(ofdm.FFT_SIZE), _QUIET) / ofdm.FFT_SIZE
+_QUIET_DFT = _TAPER.astype(np.float32) * phasor(
+    -np.outer(_QUIET, np.arange(ofdm.FFT_SIZE)) / ofdm.FFT_SIZE
 )
 
 
+@compiled
 def noise_power(silent_windows: Complex) -> float:
     """The noise on one used subcarrier, from (n, 64) samples in which nobody sends."""
-    bins = silent_windows @ _QUIET_DFT
-    return float(np.vdot(bins, bins).real / bins.size) + 1e-30
+    energy = 0.0
+    for window in range(len(silent_windows)):
+        for k in range(len(_QUIET_DFT)):
+            value = np.complex64(0)
+            for n in range(ofdm.FFT_SIZE):
+                value += silent_windows[window, n] * _QUIET_DFT[k, n]
+            energy += float(value.real) ** 2 + float(value.imag) ** 2
+    return energy / len(silent_windows) / len(_QUIET_DFT) + 1e-30
 
 
 @compiled

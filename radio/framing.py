@@ -62,7 +62,7 @@ class FrameClock:
 
     def advance(self, header: Header, trust_carrier: bool) -> None:
         """Learn from the frame that was due, and move to the next."""
-        if header.heard.any():
+        if header.anyone_heard:
             self.frames_unheard = 0
             self.due += TIMING_GAIN * (self.start + header.delay_samples - self.due)
             if trust_carrier:

@@ -1,7 +1,7 @@
 """Reads a frame's header: who is there, how their clocks stand, and the channel."""
 
 import cmath
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,8 +26,7 @@ NEIGHBOUR_DISTORTION = 1e-3
 """What a symbol may hold of its own power and of the strongest's, by EVM and ringing."""
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     """What one frame shows. Arrays run over users.
 
     `bins` is (symbols, 64), with `offset_hz` removed. `user_offset_hz` is what each user has
@@ -40,6 +39,7 @@ class Header:
     bins: Samples
     sync: SyncReading
     heard: NDArray[np.bool_]
+    anyone_heard: bool
     intruded: bool
     clipped: bool
     dc: complex
@@ -63,6 +63,7 @@ class HeaderReader:
         self._sync_known = signals.sync_symbols(layout.users)
         self._training_known = np.tile(signals.TRAINING, (layout.users, layout.modes, 1))
         self._silence_at = np.array(layout.silence_at)
+        self._everyone = np.ones(layout.users)
         self._times_s = symbol_times_s(layout)
 
     def read(
@@ -83,39 +84,36 @@ class HeaderReader:
 
         known = self._sync_known.copy()
         known[:, 2] *= signals.word_symbol(number, tag)
-        responses = self._responses(bins, self._sync_at, known, np.full(layout.users, offset_hz))
+        responses = self._responses(bins, self._sync_at, known, self._everyone * offset_hz)
         sync = read_sync(responses, floor, layout)
         strongest = max(sync.level.tolist())
         allowed = NOISE_MARGIN * floor + NEIGHBOUR_DISTORTION * strongest
-        fits = sync.misfit < allowed + OWN_DISTORTION * sync.level
-        # A faint link must also outweigh its own misfit, which the strongest's ringing raises.
-        heard = fits & (sync.level > HEARD_SNR * np.maximum(sync.misfit, floor))
+        heard = np.empty(layout.users, np.bool_)
+        all_fit = _hear(sync.level, sync.misfit, floor, allowed, heard)
 
         # The receiver follows all transmitters, weighted by power, so no one link matters.
-        weights = sync.level * heard
-        total = sum(weights.tolist()) + 1e-30
-        extra_hz = float(weights.dot(sync.offset_hz)) / total
+        extra_hz = _weighted_mean(sync.offset_hz, sync.level, heard)
         user_offset_hz = (sync.offset_hz - extra_hz) * heard
         _turn_back(bins, self._times_s, offset_hz + extra_hz)
 
         raw = self._responses(bins, layout.training_at, self._training_known, user_offset_hz)
         channel, training_noise = estimation.smooth_responses(raw, sync.ramp)
-        trained = _strongest_modes(channel)
-        own = np.square(channel.view(np.float32)).sum(axis=2).max(axis=1) / USED_BINS.size
+        trained, unexplained = _training_powers(channel, training_noise)
         intruded = (
-            not all(fits.tolist())
+            not all_fit
             or noise > NOISE_MARGIN * (floor + rounding) + NEIGHBOUR_DISTORTION**2 * strongest
-            or max(training_noise - OWN_DISTORTION * own) > allowed + NEIGHBOUR_DISTORTION * trained
+            or unexplained > allowed + NEIGHBOUR_DISTORTION * trained
         )
         return Header(
             bins=bins,
             sync=sync,
             heard=heard,
+            anyone_heard=any(heard.tolist()),
             intruded=intruded,
             clipped=peak >= CLIPPED,
             dc=dc,
             noise=noise,
-            delay_samples=float(weights.dot(sync.delay_samples)) / total,
+            delay_samples=_weighted_mean(sync.delay_samples, sync.level, heard),
             offset_hz=offset_hz + extra_hz,
             user_offset_hz=user_offset_hz,
             channel=channel,
@@ -185,9 +183,34 @@ def _divide(
 
 
 @compiled
-def _strongest_modes(channel: Complex) -> float:
-    """The power on a subcarrier with every user sending, each through its strongest mode."""
-    total = 0.0
+def _hear(
+    level: Real, misfit: Real, floor: float, allowed: float, heard: NDArray[np.bool_]
+) -> bool:
+    """Fill in who is heard, and return whether every user's sync fits its known symbols."""
+    all_fit = True
+    for user in range(level.size):
+        fits = misfit[user] < allowed + OWN_DISTORTION * level[user]
+        # A faint link must also outweigh its own misfit, which the strongest's ringing raises.
+        heard[user] = fits and level[user] > HEARD_SNR * max(misfit[user], floor)
+        all_fit &= fits
+    return all_fit
+
+
+@compiled
+def _weighted_mean(values: Real, weights: Real, heard: NDArray[np.bool_]) -> float:
+    total, weight = 0.0, 1e-30
+    for user in range(values.size):
+        if heard[user]:
+            total += weights[user] * values[user]
+            weight += weights[user]
+    return total / weight
+
+
+@compiled
+def _training_powers(channel: Complex, noise: Real) -> tuple[float, float]:
+    """The power on a subcarrier with every user sending through its strongest mode, and the most
+    noise that a user's training holds beyond its own distortion."""
+    total = unexplained = 0.0
     for user in range(channel.shape[0]):
         strongest = 0.0
         for mode in range(channel.shape[1]):
@@ -196,7 +219,8 @@ def _strongest_modes(channel: Complex) -> float:
                 energy += value.real**2 + value.imag**2
             strongest = max(strongest, energy / channel.shape[2])
         total += strongest
-    return total
+        unexplained = max(unexplained, noise[user] - OWN_DISTORTION * strongest)
+    return total, unexplained
 
 
 @compiled

@@ -1,7 +1,7 @@
 """Separates one user's payload from the others', and measures how well that went."""
 
 import cmath
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,16 +25,14 @@ PHASE_PRIOR_RAD = 0.1
 _FREQUENCY = (ofdm.SUBCARRIERS / 26).astype(np.float32)
 
 
-@dataclass(frozen=True)
-class Equalised:
+class Equalised(NamedTuple):
     """Unbiased estimates of the data symbols, (streams, blocks, 48), and their predicted SINR."""
 
     symbols: Samples
     predicted_sinr: Real
 
 
-@dataclass(frozen=True)
-class Score:
+class Score(NamedTuple):
     """One user's result in one frame. `sinr` is (streams, groups of subcarriers).
 
     `rate` is in bit per slot and subcarrier.

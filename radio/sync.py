@@ -1,7 +1,7 @@
 """Each transmitter's timing, carrier and level, from its sync and word symbols."""
 
 import cmath
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,7 @@ TRANSMITTER_NOISE = 1e-4
 _NEIGHBOURS = (np.diff(SUBCARRIERS) == 1).astype(np.float32)
 
 
-@dataclass(frozen=True)
-class SyncReading:
+class SyncReading(NamedTuple):
     """One value per user. `level` and `misfit` are powers per subcarrier.
 
     `misfit` is what the known symbols do not explain: noise, if all is well. `ramp` is the

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from antenna_ctrl.edges import time_edge
 from radio import ofdm
 from radio.header import Header, HeaderReader, tone_envelope
 from radio.payload import PayloadDecoder
@@ -30,7 +31,7 @@ class UserDecoder:
         decoder = self._decoder(number)
         score = decoder.score(number, decoder.equalise(header))
         signal = float(np.vdot(header.channel, header.channel).real) / header.channel.size
-        sinr_db = (10 * np.log10(score.sinr + 1e-10, dtype=float)).round(2).ravel().tolist()
+        sinr_db = (np.rint(1000 * np.log10(score.sinr + 1e-10)) / 100).ravel().tolist()
         return Decoding(
             self._user,
             self._receiver,
@@ -71,5 +72,5 @@ def warm_up(plan: Plan) -> None:
     """Decode a frame of nothing, so that no loop is compiled while a radio streams."""
     silence = np.zeros(plan.layout.samples, np.complex64)
     header = HeaderReader(plan.layout).read(silence, 0, 1, 0.0, None)
-    tone_envelope(silence, plan.layout, header)
+    time_edge(tone_envelope(silence, plan.layout, header), plan.layout.slot_samples)
     UserDecoder(plan, 0, 0).measure(header, 0, 0, 0.0, header.noise)

@@ -243,7 +243,7 @@ class Receiver:
             return faults.GAP
         if header.clipped or clock.start < self._leveller.steady_from:
             return faults.CLIPPING
-        if not header.heard.any():
+        if not header.anyone_heard:
             return faults.MISSED_SYNC
         if header.intruded or (tag != IDLE_TAG and guard_band_intruded(header, floor)):
             return faults.FOREIGN
@@ -251,7 +251,7 @@ class Receiver:
 
     def _watch_antenna(self, samples: Samples, header: Header, number: int, start: int) -> Reading:
         layout = self._layout
-        if not header.heard.any():
+        if not header.anyone_heard:
             return Reading(None, misplaced=False)
         if self._antenna.needs_tone:
             half = layout.sync_at * layout.symbol_samples

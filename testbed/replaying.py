@@ -190,7 +190,7 @@ class _Player:
             return None
         header = self._reader.read(samples, frame.number, frame.power + 1, old.offset_hz, old.floor)
         foreign = header.intruded or guard_band_intruded(header, old.floor)
-        return header if header.heard.any() and not foreign else None
+        return header if header.anyone_heard and not foreign else None
 
     def _measure(self, frame: FrameResult, old: Decoding, header: Header) -> Decoding:
         where = header, frame.number, old.start, old.offset_hz, old.floor

@@ -1,4 +1,3 @@
-import dataclasses
 
 import numpy as np
 import pytest
@@ -25,7 +24,7 @@ def decode(frames, gains, snr_db, kind="zf", number=0, user=0, known=True, seed=
     header = frames.read(np.random.default_rng(seed), samples, snr_db, number)
     if known:
         channel = (gains[..., None] * np.full(52, LEVEL * np.sqrt(BIN_POWER))).astype("F")
-        header = dataclasses.replace(header, channel=channel, noise=noise_power(snr_db))
+        header = header._replace(channel=channel, noise=noise_power(snr_db))
     decoder = PayloadDecoder(frames.waveform, number % 3, user, kind)
     equalised = decoder.equalise(header)
     return decoder, equalised, decoder.score(number, equalised)
