@@ -133,11 +133,14 @@ def _cut(
     samples: Samples, prefix: int, turns_per_sample: float, out: Samples
 ) -> tuple[complex, float]:
     """Each symbol's FFT window, less the DC and the turn within it. Returns the DC and the peak."""
+    symbols, size = out.shape
     real = imag = np.float32(0)
-    for n in range(samples.size):
-        real += samples[n].real
-        imag += samples[n].imag
-    dc = np.complex64(complex(real, imag) / samples.size)
+    for symbol in range(symbols):  # the signal has no DC in its windows, but has in its prefixes
+        window = samples[symbol * (size + prefix) + prefix // 2 :]
+        for n in range(size):
+            real += window[n].real
+            imag += window[n].imag
+    dc = np.complex64(complex(real, imag) / out.size)
     axes = samples.view(np.int32)  # without their sign, floats are ordered as their bits are
     peak = np.zeros(1, np.int32)
     largest = np.int32(0)
@@ -145,7 +148,6 @@ def _cut(
         largest = max(largest, np.int32(axes[n] & 0x7FFFFFFF))
     peak[0] = largest
 
-    symbols, size = out.shape
     unturn = np.empty(size, np.complex64)
     for n in range(size):
         unturn[n] = cmath.exp(-2j * np.pi * turns_per_sample * (n - (size - 1) / 2))

@@ -49,9 +49,12 @@ def test_the_channel_is_each_links_gain_at_the_frames_power_and_middle(rng, tag,
     header = FRAMES.read(rng, samples, 40, tag=tag, offset_hz=5000.0)
     truth = gains[..., None] * amplitude * LEVEL * np.sqrt(BIN_POWER)
     assert db(mean_power(header.channel - truth) / noise_power(40)) < -10
-    # The signal has no DC in its FFT windows, but its prefixes add up like noise.
-    deviation = np.sqrt(mean_power(samples) * 16 * LAYOUT.symbols) / LAYOUT.samples
-    assert header.dc == approx(0.01j, abs=3 * deviation)
+
+
+def test_the_dc_is_read_down_to_the_noise_however_loud_the_header(rng):
+    samples = FRAMES.arrive(even_gains(), tag=BACKED_OFF) + 0.01j
+    deviation = np.sqrt(noise_power(60) / 64 / LAYOUT.symbols)
+    assert FRAMES.read(rng, samples, 60, tag=BACKED_OFF).dc == approx(0.01j, abs=3 * deviation)
 
 
 def test_the_noise_is_measured_without_bias(rng):
