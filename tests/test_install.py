@@ -31,21 +31,26 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("package", [wheel, git_url])
-def test_an_installed_copy_writes_a_bench_and_runs_the_demo(package, tmp_path):
-    source = shutil.copytree(ROOT, tmp_path / "source", ignore=NOT_SOURCE)
+def test_a_wheel_and_a_git_url_each_install_a_copy_that_writes_a_bench_and_runs(tmp_path):
     succeed(sys.executable, "-m", "venv", "--without-pip", "clean", cwd=tmp_path)
-    pip = [sys.executable, "-m", "pip", "--python", tmp_path / "clean" / "bin" / "python"]
-    constraints = ROOT / "constraints.txt"
-    succeed(*pip, "install", "--no-compile", "-c", constraints, package(source), cwd=tmp_path)
-    shutil.rmtree(source)
+    clean = tmp_path / "clean"
+    pip, bia = [sys.executable, "-m", "pip", "--python", clean / "bin/python"], clean / "bin/bia"
+    for package in (wheel, git_url):  # in turn, so that the dependencies are installed once
+        work = tmp_path / package.__name__
+        source = shutil.copytree(ROOT, work / "source", ignore=NOT_SOURCE)
+        succeed(
+            *pip, "install", "--no-compile", "-c", "constraints.txt", package(source), cwd=source
+        )
+        shutil.rmtree(source)
 
-    bia = tmp_path / "clean" / "bin" / "bia"
-    succeed(bia, "init", cwd=tmp_path)
-    assert "[experiment]" in (tmp_path / "bench.toml").read_text()
-    succeed(bia, "run", "sim-ideal", "--out", "run", "--set=experiment.placements=2", cwd=tmp_path)
-    summary = json.loads((tmp_path / "run" / "summary.json").read_text())
-    assert summary["curves"]["bia"]["dof"] == pytest.approx(4 / 3, abs=0.03)
-    assert "data:image/" in (tmp_path / "run" / "report.html").read_text()
-    assert list(tmp_path.glob("clean/lib/*/site-packages/firmware/uno/board.mk"))
-    shutil.rmtree(tmp_path / "clean")
+        succeed(bia, "init", cwd=work)
+        assert "[experiment]" in (work / "bench.toml").read_text()
+        succeed(bia, "run", "sim-ideal", "--out=run", "--set=experiment.placements=2", cwd=work)
+        summary = json.loads((work / "run" / "summary.json").read_text())
+        assert summary["curves"]["bia"]["dof"] == pytest.approx(4 / 3, abs=0.03)
+        assert "data:image/" in (work / "run" / "report.html").read_text()
+        assert list(clean.glob("lib/*/site-packages/firmware/uno/board.mk"))
+
+        succeed(*pip, "uninstall", "--yes", "bia-testbed", cwd=work)
+        assert not bia.exists()
+    shutil.rmtree(clean)
