@@ -112,6 +112,10 @@ class AntennaLock:
                 self._changed()
                 if self.state is State.LOCKED:
                     self.state = State.PULLING
+                elif self.state is State.SEEKING and held:
+                    # The frames were lost before the pulse was seen, perhaps because of it.
+                    self._seek()
+                    self._move_pulse()
 
     def play(self, modes: Sequence[int]) -> None:
         """Change to another pattern of the same length, keeping the phase."""
@@ -142,9 +146,7 @@ class AntennaLock:
             self._pull_in()
         elif self._blind_frames > 2 * self._cycle_frames + 1:
             # The pulse may lie in the header, where there is no tone to show it.
-            self._controller.trim(delay_s=0.29 * timing.frame_slots * self._slot_s)
-            self._changed()
-            self.state = State.SEEKING
+            self._move_pulse()
 
     def observe_probe(
         self, number: int, start: int, delay_samples: float, probe: edges.Envelope
@@ -191,6 +193,11 @@ class AntennaLock:
         pulse = [2] * self._pulse_slots + [1] * (len(self._modes) - self._pulse_slots)
         self._controller.play(pulse, self._slot_s)
         self._coarse = True
+        self.state = State.SEEKING
+        self._changed()
+
+    def _move_pulse(self) -> None:
+        self._controller.trim(delay_s=0.29 * self._timing.frame_slots * self._slot_s)
         self.state = State.SEEKING
         self._changed()
 
