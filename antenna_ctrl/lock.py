@@ -113,8 +113,7 @@ class AntennaLock:
                 if self.state is State.LOCKED:
                     self.state = State.PULLING
                 elif self.state is State.SEEKING and held:
-                    # The frames were lost before the pulse was seen, perhaps because of it.
-                    self._seek()
+                    # The frames are lost, perhaps because the pulse lies on every frame's sync.
                     self._move_pulse()
 
     def play(self, modes: Sequence[int]) -> None:

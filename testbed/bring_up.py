@@ -1,5 +1,7 @@
 """Aligns the transmitters coarsely, from the receivers' sightings of their beacons."""
 
+import itertools
+
 import numpy as np
 
 from radio.arrays import Real
@@ -72,18 +74,19 @@ class BringUp:
             self._crew.tell([name], Search(self._round, carrier_hz, errors_hz.get(name)))
 
     def _sight_all(self, carrier_hz: int, deadline_s: float) -> Steps:
-        while True:
+        for failures in itertools.count():
             yield from self._crew.until(lambda: not self._trouble(), 3 * self._crew.loop_s)
             if not (trouble := self._trouble()):
                 return
             if self._crew.now_s > deadline_s:
                 raise LockError(trouble)
             # A beacon may lie under a stronger one, so move those that nobody found.
-            unfound = self._combiner.per_radio(self._seen[0]).sum(axis=0) == 0
-            fractions = (np.arange(1, unfound.size + 1) * self._round * 0.618) % 1
-            self._begin(
-                carrier_hz, unfound * (not unfound.all()) * fractions * -self._plan.layout.samples
-            )
+            moved = self._combiner.per_radio(self._seen[0]).sum(axis=0) == 0
+            if moved.all() or not moved.any():
+                # They hide each other, or this is a burst, through which their timing should stay.
+                moved = (np.arange(moved.size) > 0) & (not self.crystal_ppm or failures > 1)
+            fractions = (np.arange(1, moved.size + 1) * self._round * 0.618) % 1
+            self._begin(carrier_hz, moved * fractions * -self._plan.layout.samples)
 
     def _trouble(self) -> str:
         """What keeps this round from being complete; empty if nothing does."""
