@@ -1,9 +1,9 @@
 """A lab made of emulated devices on loopback, and the commands that a user would run in it."""
 
 import contextlib
+import functools
 import json
 import subprocess
-import time
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from testbed.emulation import emulate
 from testbed.results import load_run
 from testbed.running import load_plan
 from tests.benches import BIA
+from tests.simulator import pluto_rig
 
 PATIENCE_S = 240
 """Limits only keep a failure from hanging."""
@@ -25,14 +26,7 @@ SILENT_DB = -89.75
 ENDLESS = {"placements": 1, "power_db": [-10], "baselines": [], "frames_per_point": 100_000}
 BRIEF = {"placements": 1, "power_db": [-30, -10], "baselines": ["tdma"]}
 
-
-def eventually(condition):
-    """The first true value of `condition()`."""
-    deadline = time.monotonic() + PATIENCE_S
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.02)
-    return value
+eventually = functools.partial(pluto_rig.eventually, patience_s=PATIENCE_S, pause_s=0.02)
 
 
 def lab_tables(transmitters=([1], [2]), receivers=1, **sections):

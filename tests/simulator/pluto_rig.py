@@ -13,12 +13,12 @@ BOOT_GAIN_DB = -10.0
 PATIENCE_S = 20
 
 
-def eventually(condition):
+def eventually(condition, patience_s=PATIENCE_S, pause_s=0.002):
     """The first true value of `condition()`. The limit only keeps a failure from hanging."""
-    deadline = time.monotonic() + PATIENCE_S
+    deadline = time.monotonic() + patience_s
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.002)
+        time.sleep(pause_s)
     return value
 
 
