@@ -54,7 +54,8 @@ class SurveyResult(Struct, frozen=True, omit_defaults=True):
     `spoiled` is the steady foreign power on each of the 52 subcarriers, if there is any.
     `inverted` says that beacons were found only with I and Q swapped. `loudest` is the strongest
     symbol among beacons, and 0 in a survey of a locked bench. `gain_step_db` is the largest step
-    that all links took together between two frames.
+    that all links took together between two frames. `arrivals` is when each transmit antenna's
+    frame arrived, in samples after the earliest, or None if it was not found.
     """
 
     links: tuple[LinkQuality, ...]
@@ -65,3 +66,4 @@ class SurveyResult(Struct, frozen=True, omit_defaults=True):
     loudest: Figure = 0.0
     switching: Switching | None = None
     gain_step_db: Figure = 0.0
+    arrivals: tuple[Figure | None, ...] = ()

@@ -27,6 +27,9 @@ TONE_OVER_SILENCE = 30.0
 IDLE_SYNCS = 3
 """Frames whose preambles are analysed in a survey of a locked bench."""
 
+IDLE_SPAN = 2 / FFT_SIZE
+"""Of the sample rate: the CFOs over which an idle frame is searched for each antenna's arrival."""
+
 STRONG_SNR = 1000.0
 """Links above this count alike towards the image, so that no one transmitter decides it."""
 
@@ -49,6 +52,7 @@ class Surveyor:
         self._powers: dict[int, Real] = {}
         self._preambles: list[tuple[list[int], links.Preambles]] = []
         self._sighted = np.zeros(layout.transmit_antennas)
+        self._origins: dict[int, float] = {}
         self._inverted = False
         self._loudest = 0.0
         self._searches = 0
@@ -65,6 +69,10 @@ class Surveyor:
         layout = self._layout
         if not is_quiet(samples, layout):
             return
+        if not self._windows:  # A header's reading misses an antenna that is outside the prefix.
+            padded = np.pad(samples, (0, acquisition.search_samples(layout) - samples.size))
+            span_hz = IDLE_SPAN * layout.sample_rate_hz
+            self._keep_origins(list(acquisition.search(padded, layout, 0.0, span_hz)))
         windows, empty = ofdm.windows(samples, layout.prefix_samples), layout.quiet_at
         self._windows.append(windows[empty])
         self._times.append(start + empty * layout.symbol_samples)
@@ -101,7 +109,7 @@ class Surveyor:
             preamble = samples[at : at + 2 * layout.symbol_samples]
             self._sighted[sighting.antenna] = power(preamble).mean()
         # Unaligned beacons may overlap. That, or clipping, would be taken for an impairment.
-        origins = [sighting.start - sighting.number * layout.samples for sighting in found]
+        origins = self._keep_origins(found)
         most_found = 2 * len(found) > layout.transmit_antennas
         if most_found and np.ptp(origins) < layout.prefix_samples and not clipped:
             frames = [(s.antenna, round(s.start), s.number, s.tag) for s in found]
@@ -128,6 +136,8 @@ class Surveyor:
         pairs = [(a, b) for a, b in pairwise(self._powers) if b - a <= 2]
         levels = np.array([[self._powers[number] for number in pair] for pair in pairs])
         levels = levels.reshape(-1, 2, self._layout.transmit_antennas) / quiet.noise
+        first = min(self._origins.values(), default=0.0)
+        arrivals = {antenna: round(at - first, 1) for antenna, at in self._origins.items()}
         return SurveyResult(
             measured,
             image,
@@ -137,7 +147,14 @@ class Surveyor:
             self._loudest / quiet.noise,
             switching(self._spans, self._layout.slot_samples, quiet.noise),
             links.common_step_db(levels),
+            tuple(map(arrivals.get, range(self._layout.transmit_antennas))),
         )
+
+    def _keep_origins(self, found: Sequence[Sighting]) -> list[float]:
+        """When frame 0 of each antenna began. Those of the most complete search are kept."""
+        origins = {s.antenna: s.start - s.number * self._layout.samples for s in found}
+        self._origins = max(origins, self._origins, key=len)
+        return list(origins.values())
 
     def _keep_preambles(
         self, samples: Samples, frames: Sequence[tuple[int, int, int, int]], offsets_hz: Real

@@ -1,70 +1,81 @@
 """Each way in which a loop can fail to lock, as a finding with its nodes and its fix."""
 
-from typing import NamedTuple
-
 from antenna_ctrl.lock import State
 from testbed.config.plan import Plan
+from testbed.control.advice import Fix, change
 from testbed.errors import Finding, LockError, Outcome
 from testbed.protocol import loss_reasons
 
+LEVELS = ("raise simulator.snr_db or its simulator.link_gain_db",)
+SHARED_CLOCK = ("set simulator.shared_clock = true", "shared_clock")
+LONGER_PREFIX = (
+    "raise frame.prefix_samples",
+    "delay_spread_ns",
+    "switch_settling_us",
+    "room",
+    "channel_file",
+)
+STOCK_CRYSTAL_PPM = 25
+_IN_RANGE = (
+    f"keep simulator.crystal_ppm and each radio's own within ±{STOCK_CRYSTAL_PPM}",
+    "crystal_range",
+)
 
-class Fix(NamedTuple):
-    """Advice for simulated or emulated hardware (a bench key), and for a lab's (a part)."""
-
-    simulated: str
-    lab: str
-
-    def on(self, plan: Plan) -> str:
-        return self.lab if plan.bench.backend == "lab" else self.simulated
-
-
-_LEVELS = "Raise simulator.snr_db or its simulator.link_gain_db"
-_SEARCH = f"{_LEVELS}, and keep simulator.crystal_ppm and each radio's own within ±25."
-
-NO_SIGNAL = Fix(_SEARCH, "Check its antenna, its switch's supply and the transmit gains.")
+NO_SIGNAL = Fix(
+    LEVELS, _IN_RANGE, lab="Check its antenna, its switch's supply and the transmit gains."
+)
 UNDETECTED = Fix(
-    _SEARCH, "Check its antenna and its gain, and that its crystal is within 50 ppm of the others'."
+    LEVELS,
+    _IN_RANGE,
+    lab="Check its antenna and its gain, and that its crystal is within 50 ppm of the others'.",
 )
 OPEN_LOOP = Fix(
-    "Set sync.closed_loop = true, or simulator.shared_clock = true.",
-    "Set sync.closed_loop = true, or give them one reference.",
+    ("set sync.closed_loop = true",),
+    SHARED_CLOCK,
+    lab="Set sync.closed_loop = true, or give them one reference.",
 )
 WANDERING = Fix(
-    "Lower simulator.crystal_walk_ppm and simulator.crystal_ramp_ppm_per_s, or set "
-    "simulator.shared_clock = true.",
-    "Let the radios warm up, or give them one reference.",
+    *change("lower", "crystal_walk_ppm", "crystal_ramp_ppm_per_s"),
+    SHARED_CLOCK,
+    lab="Let the radios warm up, or give them one reference.",
 )
-TIMING = Fix(f"{_LEVELS}, or lower simulator.delay_spread_ns.", "Check its gain.")
+TIMING = Fix(LEVELS, *change("lower", "delay_spread_ns"), lab="Check its gain.")
 NO_ANSWER = Fix(
-    "Keep simulator.controller_boot_s and simulator.serial_delay_ms under sync.lock_timeout_s.",
-    "Check the board's USB cable and power.",
+    ("raise sync.lock_timeout_s",),
+    *change("lower", "controller_boot_s", "serial_delay_ms"),
+    lab="Check the board's USB cable and power.",
 )
 NO_EDGE = Fix(
-    "Make its modes differ: lower simulator.mode_correlation, raise simulator.switch_isolation_db, "
-    "and check simulator.channel_file and simulator.faults.",
-    "Check the switch's wiring and supply, antenna.pin_levels, and that the links have 10 dB of "
-    "SNR.",
+    *change("lower", "mode_correlation"),
+    *change("raise", "switch_isolation_db"),
+    *change("check", "channel_file", "faults"),
+    LEVELS,
+    lab="Check the switch's wiring and supply, antenna.pin_levels, and that the links have 10 dB "
+    "of SNR.",
 )
 UNSTABLE_EDGES = Fix(
-    "Lower simulator.switch_settling_us, simulator.controller_walk_ppm or "
-    "simulator.mode_correlation, or raise frame.prefix_samples.",
-    "Check that its modes differ. For a slow switch, raise frame.prefix_samples.",
+    *change("lower", "switch_settling_us", "controller_walk_ppm", "mode_correlation"),
+    ("raise frame.prefix_samples",),
+    lab="Check that its modes differ. For a slow switch, raise frame.prefix_samples.",
 )
 FOR_LOSS = {
     loss_reasons.GAP: Fix(
-        "Check simulator.faults, and lower simulator.delay_spread_ns.",
-        "The host or its USB link does not keep up: close other programs, or raise "
+        *change("check", "faults"),
+        *change("lower", "delay_spread_ns"),
+        lab="The host or its USB link does not keep up: close other programs, or raise "
         "radio.queued_buffers.",
     ),
-    loss_reasons.MISSED_PREAMBLE: Fix(f"{_LEVELS}.", "Check its antenna and its gain."),
+    loss_reasons.MISSED_PREAMBLE: Fix(LEVELS, lab="Check its antenna and its gain."),
     loss_reasons.EDGE: UNSTABLE_EDGES,
     loss_reasons.CLIPPING: Fix(
-        "Lower simulator.link_gain_db or the transmit gains.", "Lower the transmit gains."
+        *change("lower", "link_gain_db"),
+        ("lower the transmit gains",),
+        lab="Lower the transmit gains.",
     ),
     loss_reasons.FOREIGN: Fix(
-        "Check simulator.interferers and simulator.faults. For a long simulator.switch_settling_us "
-        "or simulator.delay_spread_ns, raise frame.prefix_samples.",
-        "Find a quieter carrier. For a slow switch, raise frame.prefix_samples.",
+        *change("check", "interferers", "faults", "rx_defects"),
+        LONGER_PREFIX,
+        lab="Find a quieter carrier. For a slow switch, raise frame.prefix_samples.",
     ),
 }
 

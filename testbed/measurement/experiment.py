@@ -11,7 +11,7 @@ from testbed.control.frame_acceptance import Frame, Verdict
 from testbed.control.node_status import Steps
 from testbed.control.placements import carrier_at, go_to
 from testbed.errors import LockError
-from testbed.measurement.findings import diagnosed
+from testbed.measurement.findings import diagnosed, ideal_keys
 from testbed.measurement.power_sweep import PowerSweep
 from testbed.measurement.residuals import Residuals
 from testbed.measurement.totals import Totals
@@ -80,7 +80,7 @@ class Experiment(Listener):
             ask = self._operator and functools.partial(self._operator, placement)
             yield from go_to(coordinator, placement, None if stays else ask)
             try:
-                yield from diagnosed(coordinator, self._measure(placement))
+                yield from diagnosed(coordinator, self._measure(placement), ideal_keys(self._plan))
                 in_a_row, self._any_measured = 0, True
             except LockError as error:
                 time_s = round(coordinator.nodes.now_s, 3)

@@ -15,6 +15,7 @@ from testbed.commands.emulate import PATIENCE_S, Emulation
 from testbed.config.bench import Bench
 from testbed.config.overrides import Overrides
 from testbed.config.run_plan import RunPlan, load_plan
+from testbed.control.advice import still_open
 from testbed.errors import Finding, RunError
 from testbed.measurement import findings as diagnosis
 
@@ -40,9 +41,9 @@ def doctor(
 
     def note(found: Iterator[Finding]) -> None:
         for finding in found:
-            findings.append(finding)
+            findings.append(still_open(finding, diagnosis.ideal_keys(plan)))
             if show:
-                show(str(finding))
+                show(str(findings[-1]))
 
     note(_off_air(plan))
     note(_on_air(plan, {finding.node for finding in findings if finding.failed}))

@@ -27,7 +27,7 @@ from testbed.control.coordinator import Coordinator
 from testbed.control.node_status import Steps
 from testbed.control.placements import go_to
 from testbed.errors import InputError, LockError, RunError
-from testbed.measurement.findings import diagnosed
+from testbed.measurement.findings import diagnosed, ideal_keys
 from testbed.measurement.warnings import scheme_warnings
 from testbed.runtime.many_processes import drive
 
@@ -160,7 +160,10 @@ class _Job:
             for n, curve in enumerate(plan.curves)
         }
         self._links = [link for each in self.progress[MAIN] for link in each.links.values()]
-        self.coordinator = Coordinator(plan.blind, lambda own: diagnosed(own, self._steps(own)))
+        ideal = ideal_keys(plan)
+        self.coordinator = Coordinator(
+            plan.blind, lambda own: diagnosed(own, self._steps(own), ideal)
+        )
         self.notes: list[str] = []
 
     def run(self, processes: bool) -> None:

@@ -6,7 +6,7 @@ is named by the time that it costs 0.05 of slope: see docs/findings.md.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import compress
+from itertools import combinations, compress
 
 import numpy as np
 from msgspec.structs import astuple
@@ -15,6 +15,7 @@ from radio.arrays import Real, decibels
 from radio.frame.error_levels import RADIO_ERROR
 from radio.survey.links import FREEDOM
 from radio.survey.surveyor import IDLE_SYNCS
+from testbed.control.frame_acceptance import PREFIX_SHARE
 from testbed.errors import Finding
 from testbed.measurement.findings import fixes
 from testbed.measurement.findings.evidence import Evidence, Mask
@@ -85,6 +86,33 @@ def untrimmed_crystals(evidence: Evidence) -> Iterator[Finding]:
             "carrier leak towards the data. Both lower the rates at high SNR."
         )
         yield Finding("crystals", (nodes[0], nodes[-1]), observed, fix=fixes.CRYSTALS.on(plan))
+
+
+def skew(evidence: Evidence) -> Iterator[Finding]:
+    """Two antennas of one radio that arrive further apart than two radios are allowed to.
+
+    The timing loop moves a radio's antennas together, so it cannot remove this. Echoes shift each
+    link on its own, so the figure is the median over the receivers, at the worst placement.
+    """
+    plan, layout = evidence.plan, evidence.plan.layout
+    for name, antennas in plan.transmitters.items():
+        seen = []
+        for surveys in zip(*evidence.surveys.values(), strict=False):
+            rows = [s.arrivals for s in surveys if len(s.arrivals) == plan.transmit_antennas]
+            arrivals = np.array(rows, float).reshape(-1, plan.transmit_antennas)
+            for one, other in combinations(antennas, 2):
+                lags = arrivals[:, other] - arrivals[:, one]
+                if 2 * (lags := lags[np.isfinite(lags)]).size >= len(surveys):
+                    lag = float(np.median(lags))
+                    seen.append((abs(lag), (other, one) if lag > 0 else (one, other)))
+        lag, (late, early) = max(seen, default=(0.0, (0, 0)))
+        if lag > PREFIX_SHARE * layout.prefix_samples + 1:
+            observed = (
+                f"the transmit antennas of {name} arrive apart: antenna {late + 1} is {lag:.0f} "
+                f"samples ({lag / layout.sample_rate_hz * 1e6:.3g} µs) behind antenna {early + 1}. "
+                f"The cyclic prefix has {layout.prefix_samples} samples."
+            )
+            yield Finding("skew", (name,), observed, fix=fixes.SKEW.on(plan), severe=True)
 
 
 def impairments(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:

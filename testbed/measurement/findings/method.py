@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import scipy.special
 
+from radio.arrays import Real
 from testbed.config.curves import Role
 from testbed.errors import Finding
 from testbed.measurement.channel_distance import NEARLY_SAME, channel_distances
@@ -80,10 +81,9 @@ def repeated_placements(evidence: Evidence) -> Iterator[Finding]:
     plan, count = evidence.plan, len(evidence.placements)
     if count < MIN_PLACEMENTS:  # There is no interval to distrust.
         return
-    channels = np.array([p.channel[: len(plan.receivers)] for p in evidence.placements])
-    distances = channel_distances(channels, channels)
-    nearest = np.sort([distances[n, :n].min() for n in range(1, count)])
-    near, links = nearest[nearest < NEARLY_SAME] + 1e-12, np.prod(channels.shape[1:3])
+    nearest = np.sort(distances_to_earlier(evidence)[1:])
+    near = nearest[nearest < NEARLY_SAME] + 1e-12
+    links = len(plan.receivers) * plan.transmit_antennas
     chance = np.exp(links * np.log(links * near) - scipy.special.gammaln(links + 1))
     expected = chance * count * (count - 1) / 2
     at_least_so_many = scipy.special.gammainc(np.arange(1, near.size + 1), expected)
@@ -93,6 +93,13 @@ def repeated_placements(evidence: Evidence) -> Iterator[Finding]:
             "one. They are not independent draws, so no interval of this run can be trusted."
         )
         yield Finding("repeated_placements", (), observed, fix=fixes.REPEATED_PLACEMENTS.on(plan))
+
+
+def distances_to_earlier(evidence: Evidence) -> Real:
+    """How far each placement's channels lie from those of the nearest earlier one."""
+    channels = np.array([p.channel[: len(evidence.plan.receivers)] for p in evidence.placements])
+    distances = channel_distances(channels, channels)
+    return np.array([row[:n].min(initial=np.inf) for n, row in enumerate(distances)])
 
 
 def few_placements(evidence: Evidence) -> Iterator[Finding]:

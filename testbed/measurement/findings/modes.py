@@ -162,7 +162,7 @@ def modes_at_one_placement(plan: Plan, receiver: str, channels: Complex) -> Find
             f"{separations.min():.2f} (0 alike but for a common factor, 1 independent)."
         )
         if separations.min() < LIKE_SEPARATION:
-            fix = "Like modes cost SNR. If they stay so at another placement: "
+            fix = "Like modes cost SNR. See whether they stay so at another placement. "
             fix += fixes.LIKE_MODES.on(plan)
     strengths = power(channels).mean(axis=(0, 1, 3))
     if (uneven_db := decibels(float(strengths.max() / strengths.min()))) > UNEVEN_DB:

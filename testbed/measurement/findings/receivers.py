@@ -1,10 +1,11 @@
 """Faults of a receiver itself, which its frames' headers cannot tell from foreign energy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from radio.arrays import decibels
+from radio.survey.results import SurveyResult
 from testbed.errors import Finding
 from testbed.measurement.findings import fixes
 from testbed.measurement.findings.evidence import Evidence
@@ -14,6 +15,9 @@ SWITCH_SHARE = 1e-3
 
 LASTING_SHARE = 0.3
 """A jump that keeps this share of its power until late in the slot is a level, not a transient."""
+
+FADING_DB = 1.0
+"""Received carriers scatter by 2 dB rms or more between placements, and a switch's DC by 0.2."""
 
 
 def switching(evidence: Evidence) -> Iterator[Finding]:
@@ -31,13 +35,22 @@ def switching(evidence: Evidence) -> Iterator[Finding]:
         f"while the bench sends nothing, the samples of {evidence.named(seen)} jump at the "
         f"antenna's edges, by {level_text(evidence, peak)}"
     )
-    if lasting > LASTING_SHARE * peak:
-        observed += ", and keep a level that follows the mode."
-        cause = ""  # A carrier that the antennas receive would do the same.
-    else:
+    code, fix = "switch", fixes.SWITCH
+    if lasting <= LASTING_SHARE * peak:
         observed += ", and settle within the slot."
         cause = "The switch feeds a transient into the receiver."
-    yield Finding("switch", tuple(seen), observed, cause, fixes.SWITCH.on(evidence.plan), True)
+    elif np.median([_scatter_db(evidence.surveys[name]) for name in seen]) > FADING_DB:
+        observed += ", and keep a level that follows the mode and the placement."
+        cause = "The antennas receive a steady carrier, such as the transmitters' leakage."
+        code, fix = "tone", fixes.RECEIVED_CARRIER
+    else:
+        observed += ", and keep a level that follows the mode."
+        cause = ""  # A carrier that the antennas receive at one placement would do the same.
+    yield Finding(code, tuple(seen), observed, cause, fix.on(evidence.plan), severe=True)
+
+
+def _scatter_db(surveys: Sequence[SurveyResult]) -> float:
+    return float(np.std([decibels(each.switching.peak) for each in surveys if each.switching]))
 
 
 def gain_steps(evidence: Evidence) -> Iterator[Finding]:

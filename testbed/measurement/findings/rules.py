@@ -2,14 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 from msgspec.structs import fields
 
 from radio.survey.results import SurveyResult
+from testbed.config.run_plan import RunPlan
+from testbed.control.advice import still_open
 from testbed.control.coordinator import Coordinator
+from testbed.control.lock_failures import STOCK_CRYSTAL_PPM, lock_error
 from testbed.control.node_status import Steps
 from testbed.errors import Finding, LockError, Outcome
-from testbed.measurement.findings import fixes, hardware, links, method, modes
+from testbed.measurement.channel_distance import NEARLY_SAME
+from testbed.measurement.findings import hardware, links, method, modes
 from testbed.measurement.findings.chosen_modes import stale_choice
 from testbed.measurement.findings.evidence import Evidence
 from testbed.measurement.findings.foreign import foreign_signals, rare_bursts
@@ -34,12 +39,24 @@ def evidence_in(totals: Totals, curves: Mapping[str, CurveSummary]) -> Evidence:
     for (receiver, _), survey in sorted(totals.surveys.items()):
         surveys.setdefault(plan.receivers[receiver], []).append(survey)
     crystal_ppm, cfo_rms_hz = totals.radios.crystal_ppm, totals.loop_rms("carrier_hz")
-    model, losses = totals.plan.bench.simulator, totals.foreign_losses
-    ideal = frozenset(f.name for f in fields(model) if getattr(model, f.name) == f.default)
-    ideal |= {"training_combs"} if plan.layout.training_combs == 1 else set()
+    losses, ideal = totals.foreign_losses, ideal_keys(totals.plan)
     return _RunEvidence(
         plan, surveys, totals.finished, curves, losses, crystal_ppm, cfo_rms_hz, ideal
     )
+
+
+def ideal_keys(plan: RunPlan) -> frozenset[str]:
+    """The keys of the remedies that this bench already has in force."""
+    model = plan.bench.simulator
+    crystals_ppm = (model.crystal_ppm, *model.tx_crystal_ppm, *model.rx_crystal_ppm)
+    ideal = {field.name: getattr(model, field.name) == field.default for field in fields(model)}
+    ideal |= {
+        "shared_clock": model.shared_clock,
+        "crystal_range": max(map(abs, crystals_ppm)) <= STOCK_CRYSTAL_PPM,
+        "training_combs": plan.layout.training_combs == 1,
+        "frames_per_point": plan.bench.experiment.frames_per_point == 1,
+    }
+    return frozenset(key for key, in_force in ideal.items() if in_force)
 
 
 def findings(evidence: Evidence, failures: Sequence[Failure] = ()) -> list[Finding]:
@@ -53,22 +70,25 @@ def findings(evidence: Evidence, failures: Sequence[Failure] = ()) -> list[Findi
         found[:0] = [cause for cause in causes if cause.code not in explained]
     found = found or list(shortfall(evidence))
     if all(finding.code != "motion" for finding in found):
-        found += stale_choice(evidence, _disturbed(found))
-    found += links.weak_interference(evidence)
-    found += links.uneven_links(evidence, _disturbed(found))
-    found += modes.weak_modes(evidence, _disturbed(found))
-    found += modes.like_modes(evidence, _disturbed(found))
+        found += stale_choice(evidence, _disturbed(evidence, found))
+    drawn = evidence
+    if repeated := list(method.repeated_placements(evidence)):
+        # The tests against fading take each placement for an independent draw.
+        distinct = method.distances_to_earlier(evidence) >= NEARLY_SAME
+        drawn = replace(evidence, placements=list(compress(evidence.placements, distinct)))
+    found += links.weak_interference(drawn)
+    for rule in (links.uneven_links, modes.weak_modes, modes.like_modes):
+        found += rule(drawn, _disturbed(evidence, found))
     found = [
         *found,
         *method.error_floor(evidence, explained=bool(found)),
         *method.baseline_floor(evidence),
-        *method.repeated_placements(evidence),
+        *repeated,
         *method.failed_placements(evidence, last),
         *method.few_placements(evidence),
     ]
     ideal = evidence.ideal_keys if isinstance(evidence, _RunEvidence) else frozenset()
-    # A finding that failed the run keeps the words of the run's error.
-    return [f if f.failed else replace(f, fix=fixes.still_open(f.fix, ideal)) for f in found]
+    return [still_open(finding, ideal) for finding in found]
 
 
 def blamed(found: Sequence[Finding], causes: Sequence[Finding]) -> list[Finding]:
@@ -82,10 +102,11 @@ def blamed(found: Sequence[Finding], causes: Sequence[Finding]) -> list[Finding]
     ]
 
 
-def diagnosed(coordinator: Coordinator, steps: Steps) -> Steps:
+def diagnosed(coordinator: Coordinator, steps: Steps, ideal: frozenset[str]) -> Steps:
     """Run `steps`. If the bench fails to lock, survey the band and raise what explains that.
 
-    Where the surveys show no severe fault, the loop's own `LockError` is raised.
+    Where the surveys show no severe fault, the loop's own `LockError` is raised. Only the advice
+    uses the `ideal_keys`.
     """
     try:
         yield from steps
@@ -95,20 +116,20 @@ def diagnosed(coordinator: Coordinator, steps: Steps) -> Steps:
         surveys = {n: [coordinator.surveys[n]] for n in plan.receivers if n in coordinator.surveys}
         unlocked = receivers & {node for finding in error.findings for node in finding.nodes}
         causes = [
-            replace(finding, outcome=Outcome.FAILED)
+            replace(still_open(finding, ideal), outcome=Outcome.FAILED)
             for finding in _in_surveys(Evidence(plan, surveys))
             # What only the other receivers see cannot explain one receiver's failure.
             if finding.severe and not (unlocked and set(finding.nodes) <= receivers - unlocked)
         ]
         if not causes:
-            raise
+            raise lock_error(still_open(error.findings[0], ideal)) from error
         texts = " Also, ".join(cause.text for cause in causes)
         raise LockError(f"the bench did not lock: {texts}", causes) from error
 
 
 def _in_surveys(evidence: Evidence) -> list[Finding]:
-    own = [*switching(evidence), *gain_steps(evidence)]
-    disturbed = _disturbed(foreign := [*own, *foreign_signals(evidence)])
+    own = [*hardware.skew(evidence), *switching(evidence), *gain_steps(evidence)]
+    disturbed = _disturbed(evidence, foreign := [*own, *foreign_signals(evidence)])
     # With placements measured, a survey after a failure describes that placement alone.
     locking = [] if evidence.placements else hardware.inverted_or_weak(evidence, disturbed)
     found = [*foreign, *locking, *hardware.impairments(evidence, disturbed)]
@@ -119,7 +140,9 @@ def _in_surveys(evidence: Evidence) -> list[Finding]:
     return [*found, *hardware.untrimmed_crystals(evidence)]
 
 
-def _disturbed(found: list[Finding]) -> set[str]:
-    """The receivers at which a foreign signal or their own fault biases the other estimates."""
+def _disturbed(evidence: Evidence, found: list[Finding]) -> set[str]:
+    """The receivers at which a foreign signal or a fault biases the other estimates."""
+    if any(finding.code == "skew" for finding in found):
+        return set(evidence.plan.receivers)
     codes = ("tone", "bursts", "switch", "gain_steps")
     return {node for f in found if f.code in codes for node in f.nodes}

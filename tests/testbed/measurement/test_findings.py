@@ -7,8 +7,12 @@ import numpy as np
 import pytest
 
 import testbed
+from testbed.backends.simulated import SimRadio
 from testbed.config.run_plan import load_plan
-from testbed.measurement.findings import evidence_in, fixes
+from testbed.control import lock_failures
+from testbed.control.advice import Fix, still_open
+from testbed.errors import Finding
+from testbed.measurement.findings import evidence_in, fixes, ideal_keys
 from testbed.measurement.totals import Totals
 from tests.benches import bia
 from tests.impairments import NETWORKS, bursts, links, scheme_file, tone
@@ -190,6 +194,38 @@ def test_a_switch_that_prevents_the_lock_is_named_in_the_error(measure):
     assert only(summary, "switch", "receiver 1") in summary["error"]
 
 
+def test_the_transmitters_carrier_leak_is_not_blamed_on_the_switch(measure):
+    summary = measure({"simulator.carrier_leak_db": 18})
+    assert "simulator.carrier_leak_db" in only(summary, "tone", receivers(4))
+
+
+def skewed(monkeypatch, samples):
+    """The keys of a bench whose dual-channel radio sends its second channel late."""
+    write, held = SimRadio.write, np.zeros(samples, np.complex64)
+
+    def late(radio, buffer):
+        if len(buffer) == 2:
+            joined, buffer = np.concatenate([held, buffer[1]]), buffer.copy()
+            buffer[1], held[:] = joined[:-samples], joined[-samples:]
+        write(radio, buffer)
+
+    monkeypatch.setattr(SimRadio, "write", late)
+    return {"transmitters": [{"antennas": own} for own in ([1], [2, 4], [3])]} | HOPELESS
+
+
+@pytest.mark.parametrize("samples", [20, 40])
+def test_a_skew_between_one_radios_channels_is_named(measure, monkeypatch, samples):
+    summary = measure(skewed(monkeypatch, samples) | {"sync.lock_timeout_s": 1})
+    (found,) = [each for each in summary["findings"] if each["code"] not in ALWAYS]
+    assert (found["code"], found["node"]) == ("skew", "transmitter 2+4")
+    assert f"antenna 4 is {samples} samples" in (summary["error"] or found["text"])
+
+
+def test_the_doctor_names_a_skew_and_blames_no_antenna(monkeypatch):
+    found = testbed.doctor("sim-pluto", overrides=BRIEF | skewed(monkeypatch, 20))
+    assert [each.code for each in found if each.fix] == ["skew"]
+
+
 def test_steps_in_a_receivers_gain_are_named_and_nothing_foreign_is(measure):
     summary = measure(defect(node=3, gain_step_db=3, gain_step_deg=20))
     assert number("by # dB", only(summary, "gain_steps", "receiver 3")) == pytest.approx(3, abs=0.3)
@@ -204,6 +240,21 @@ def test_no_advice_names_a_key_that_already_has_its_ideal_value(measure):
     summary = measure({"simulator.evm_db": 25} | HOPELESS, "sim-ideal")
     advice = " ".join(each["fix"] for each in summary["findings"])
     assert set(re.findall(r"simulator\.(\w+)", advice)) == {"evm_db"}
+
+
+def test_a_lock_error_advises_no_setting_that_is_in_force(measure):
+    keys = {"simulator.mode_correlation": 1, "scheme.users": 2, "sync.lock_timeout_s": 1}
+    summary = measure(keys | HOPELESS, "sim-ideal")
+    assert "simulator.mode_correlation" in only(summary, "like_modes", "receiver 1")
+    assert "switch_isolation_db" not in summary["error"] and "faults" not in summary["error"]
+
+
+def test_on_ideal_radios_no_fix_advises_a_key_but_for_the_levels():
+    ideal = ideal_keys(load_plan("sim-ideal", {"simulator.shared_clock": True}))
+    every = [*vars(fixes).values(), *vars(lock_failures).values(), *lock_failures.FOR_LOSS.values()]
+    advice = " ".join(fix.simulated for fix in every if isinstance(fix, Fix))
+    left = still_open(Finding("", (), "", fix=advice), ideal).fix
+    assert set(re.findall(r"simulator\.(\w+)", left)) == {"snr_db", "link_gain_db"}
 
 
 def test_a_coarse_converters_last_bit_does_not_pass_for_bursts(measure):
@@ -261,9 +312,7 @@ def test_the_rules_are_not_shown_the_simulators_settings():
     assert not hasattr(evidence_in(Totals(load_plan("sim-pluto")), {}).plan.bench, "simulator")
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in vars(fixes) if re.fullmatch("[A-Z][A-Z_]+", name)]
-)
+@pytest.mark.parametrize("name", [n for n, fix in vars(fixes).items() if isinstance(fix, Fix)])
 def test_a_fix_names_a_bench_key_in_a_simulation_and_none_of_the_simulators_in_a_lab(name):
     fix = getattr(fixes, name)
     assert "simulator." in fix.simulated and "simulator" not in fix.lab

@@ -72,6 +72,13 @@ def test_repeated_placements_are_counted_and_are_no_win(different, repeats):
     assert "placements repeat" in wording.verdict(summary)
 
 
+def test_one_placements_fades_are_not_named_for_being_repeated():
+    channels = rayleigh(1, 4, 4, 2)
+    channels[:, 0, :, 1] /= 2
+    summary = summary_of(measured_again(np.tile(channels, (30, 1, 1, 1, 1))))
+    assert [finding.code for finding in summary.findings] == ["repeated_placements"]
+
+
 def test_repeated_placements_are_named_with_one_receiver_and_two_links():
     channels = measured_again(np.tile(rayleigh(1, 1, 2, 2), (10, 2, 1, 1, 1)))
     summary = summary_of(channels, overrides={"scheme.users": 2, "receivers": [{}]})
