@@ -4,7 +4,7 @@ No call here waits for samples, so one thread can serve a radio, a serial port a
 link. Samples are complex64, and I and Q each reach full scale at ±1.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -25,6 +25,7 @@ class Identity:
     model: str
     transmit_channels: int
     crystal_setting_hz: int | None = None
+    firmware: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)

@@ -93,6 +93,7 @@ class PlutoClient:
         # The address stands in for a missing serial number, so that such radios stay distinct.
         self.serial: str = context.attrs.get("hw_serial") or self.uri
         self.model: str = context.attrs.get("hw_model", "")
+        self.firmware: str = context.attrs.get("fw_version", "")
         lanes = sum(channel.scan_element for channel in self._devices[DAC].channels)
         self.transmit_channels: int = lanes // 2
         self.sdr: Any = (adi.ad9361 if self.transmit_channels == 2 else adi.Pluto)(uri_ctx=context)

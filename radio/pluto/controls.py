@@ -31,7 +31,8 @@ RATE_TOLERANCE_HZ = 4
 def identify(uri: str, name: str, timeout_s: float = 5.0) -> Identity:
     """Read a radio's identity, without changing any of its settings."""
     with closing(PlutoClient(uri, name, timeout_s)) as client:
-        return Identity(client.serial, client.model, client.transmit_channels, crystal_hz(client))
+        channels, setting_hz = client.transmit_channels, crystal_hz(client)
+        return Identity(client.serial, client.model, channels, setting_hz, client.firmware)
 
 
 def silence(

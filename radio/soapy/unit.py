@@ -1,5 +1,6 @@
 """One open SoapySDR device, and the operations on it that need no stream."""
 
+import fcntl
 import itertools
 import math
 import os
@@ -35,8 +36,6 @@ _SERIAL_KEYS = ("mboard_serial", "boardSerialNumber", "serial")  # UHD, LimeSuit
 @contextmanager
 def _opening_alone() -> Iterator[None]:
     """Wait until none of this user's other processes or threads is opening a radio."""
-    import fcntl  # Windows lacks it, and can still simulate.
-
     with Path(tempfile.gettempdir(), f"bia-testbed-{os.getuid()}-opening.lock").open("a") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         yield
@@ -69,7 +68,10 @@ class Unit:
         self.lock = threading.RLock()
         self.handle: int | None = self._make()
         with exits.close_on_error(self.close):
-            self.serial = self._checked_serial()
+            info = take_table(self.call("read its serial number", "getHardwareInfo"))
+            self.serial = self._checked_serial(info)
+            # Each module has its own keys for the firmware's versions, so all entries are kept.
+            self.firmware = ", ".join(f"{key}={value}" for key, value in info.items())
             self.model = take_text(self.call("read its model", "getHardwareKey"))
             self.transmit_channels: int = self.call("count its channels", "getNumChannels", TX)
 
@@ -160,9 +162,8 @@ class Unit:
                 raise self.error(f"it does not open ({cause}). {fix}")
             time.sleep(0.1)
 
-    def _checked_serial(self) -> str:
-        """Read the serial number and check it, since a module may open any radio that it finds."""
-        info = take_table(self.call("read its serial number", "getHardwareInfo"))
+    def _checked_serial(self, info: Mapping[str, str]) -> str:
+        """The serial number, which is checked because a module may open any radio that it finds."""
         found = next(filter(None, map(info.get, _SERIAL_KEYS)), None)
         if found and _digits(self.address.get("serial", "")) not in _digits(found):
             raise self.error(
@@ -174,7 +175,7 @@ class Unit:
 def identify(uri: str, name: str, timeout_s: float = 5.0) -> Identity:
     """Read a radio's identity. This sets nothing, though a module may reset what it opens."""
     with closing(Unit(uri, name, timeout_s)) as unit:
-        return Identity(unit.serial, unit.model, unit.transmit_channels)
+        return Identity(unit.serial, unit.model, unit.transmit_channels, firmware=unit.firmware)
 
 
 def silence(uri: str, name: str, timeout_s: float = 5.0) -> None:

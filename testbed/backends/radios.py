@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
+import importlib.metadata
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Protocol
@@ -71,6 +71,16 @@ def check_libraries(plan: Plan, nodes: Iterable[str]) -> str:
 def identify(plan: Plan, node: str) -> Identity:
     """Read the identity of a node's radio, without changing any of its settings."""
     return _driver(plan, node).identify(plan.uri(node), node, plan.bench.network.deadline_s)
+
+
+def node_versions(plan: Plan, node: str, unit: Identity) -> dict[str, str]:
+    """The model and firmware of a node's radio, and the software on this host that drives it."""
+    return {
+        "model": unit.model,
+        "firmware": unit.firmware,
+        "radio-libraries": check_libraries(plan, [node]),
+        "bia-testbed": importlib.metadata.version("bia-testbed"),
+    }
 
 
 def open_transmitter(plan: Plan, node: str) -> TransmitRadio:

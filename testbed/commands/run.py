@@ -8,6 +8,7 @@ import logging
 from collections.abc import Callable
 from pathlib import Path
 
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from radio.receive.own_equaliser import OwnEqualiser
@@ -31,7 +32,7 @@ from testbed.report.outputs import write_outputs
 from testbed.report.shown_run import Run
 from testbed.runtime.many_processes import drive
 from testbed.storage import iq_recording, provenance, resuming, run_folder
-from testbed.storage.records import AnyRecord, Part
+from testbed.storage.records import AnyRecord, Part, Radios
 
 _log = logging.getLogger("testbed")
 
@@ -89,10 +90,11 @@ def run(
             _log.warning("%s", warning)
         totals = Totals(plan, run_folder.read_records(folder))
         todo = [*totals.untried, *sorted(totals.failed - totals.placements.keys())]
-        if todo:  # a finished run's report needs none of its code
+        versions = plan.bench.versions
+        if resume and todo:  # a finished run's report needs none of its code
             plan = dataclasses.replace(plan, own_equaliser=find_equaliser())
-            versions = _versions(plan)
-            resuming.check_equaliser(folder, totals.parts, versions)
+            resuming.check_equaliser(folder, totals.parts, versions := _versions(plan))
+        if todo:
             provenance.warn_of_other_versions(earlier_versions, versions)
         if resume and totals.parts and totals.parts[-1].datatype:
             record = True
@@ -101,6 +103,8 @@ def run(
         view = LiveView(plan, plan.bench.experiment.placements - len(todo), shown=progress)
 
         def keep(entry: AnyRecord) -> None:
+            if isinstance(entry, Radios):
+                entry = replace(entry, versions=coordinator.node_versions)
             log.append(entry)
             totals.add(entry)
             view.add(entry)

@@ -71,6 +71,7 @@ class Coordinator:
     ) -> None:
         self.plan = plan
         self.nodes = NodeStatus(plan)
+        self.node_versions: dict[str, dict[str, str]] = {}
         self.bring_up = BringUp(self.nodes)
         self.lock = LockMonitor(self.nodes)
         self.finished = False

@@ -145,6 +145,7 @@ class Hello(Message, frozen=True):
     digests: dict[str, str]
     serial: str = ""
     crystal_setting_hz: int | None = None
+    versions: dict[str, str] = {}  # Release 0.2.0 sends none, and ignores them.
 
 
 class Failed(Message, frozen=True):

@@ -41,6 +41,7 @@ def drive(plan: RunPlan, coordinator: Coordinator, processes: bool = True) -> No
         try:
             session.start()
             coordinator.nodes.serials = {name: session.hellos[name].serial for name in plan.nodes}
+            coordinator.node_versions = {name: session.hellos[name].versions for name in plan.nodes}
             session.run(coordinator)
             reason = ""
         except Exception as error:

@@ -82,7 +82,8 @@ def serve_radio(plan: Plan, name: str, address: str) -> None:
             return orders
 
         unit = radios.identify(plan, name)
-        link.send([Hello(plan.digests(), unit.serial, unit.crystal_setting_hz)])
+        versions = radios.node_versions(plan, name, unit)
+        link.send([Hello(plan.digests(), unit.serial, unit.crystal_setting_hz, versions)])
         orders: list[Order] = []
         while Open() not in orders:
             link.send([])  # reveals the gap if the Hello was lost with a connection

@@ -36,10 +36,11 @@ class Part(Record, frozen=True, tag="Part"):
 
 
 class Radios(Record, frozen=True, tag="Radios"):
-    """Each radio's serial number, and its crystal's error against the mean of all, as found."""
+    """Each radio's serial number, its crystal's error against the mean, and its node's versions."""
 
     serials: dict[str, str]
     crystal_ppm: dict[str, float]
+    versions: dict[str, dict[str, str]] = {}
 
 
 class FrameResult(Record, frozen=True, tag="FrameResult"):

@@ -192,6 +192,10 @@ def test_nodes_whose_connection_is_cut_in_mid_run_rejoin_and_the_run_completes(o
     for command in (run, *nodes):
         command.ends(0)
 
+    (radios,) = lab.records("Radios")
+    assert radios["versions"].keys() == lab.entries.keys()
+    for node in radios["versions"].values():
+        assert node["firmware"] == "virtual" and "libiio" in node["radio-libraries"]
     summary = lab.results().summary
     assert summary["complete"] and summary["lost_frames"] and "refused" not in run.stderr
     assert_aligned(lab)

@@ -135,6 +135,7 @@ def test_identify_changes_no_setting():
         identity = identify(rig.uri, "transmitter 1")
         model = "Virtual PlutoSDR Rev.C (Z7010-AD9361)"
         assert identity == Identity("1044c0ffee", model, 2, FACTORY_XO_HZ)
+        assert identity.firmware == "virtual"
         assert vars(rig.device) == vars(before)
 
 

@@ -51,6 +51,7 @@ def keyed(rig, radio):
 def test_identify_sets_nothing_and_releases_the_radio(rig):
     for _ in range(2):
         assert identify(rig.uri, "node 1") == Identity("1044c0ffee", "Virtual SoapySDR radio", 2)
+    assert identify(rig.uri, "node 1").firmware == "serial=1044c0ffee"
     assert rig.device.tx_gain_db == [-10, -10] and rig.unit.client is None
 
 

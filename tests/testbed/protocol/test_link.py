@@ -85,6 +85,18 @@ def test_junk_on_the_socket_is_dropped_and_the_link_goes_on():
         assert reports_until(hub, 1) == [Move(1)]
 
 
+def test_a_hello_passes_to_and_from_a_release_without_versions():
+    class Released(msgspec.Struct, tag="Hello", array_like=True):
+        digests: dict[str, str]
+        serial: str = ""
+        crystal_setting_hz: int | None = None
+
+    encode, decode = msgspec.msgpack.encode, msgspec.msgpack.decode
+    ours, theirs = Hello({}, "1044", 4, {"firmware": "v0.38"}), Released({}, "1044", 4)
+    assert decode(encode(ours), type=Released) == theirs
+    assert decode(encode(theirs), type=Hello) == Hello({}, "1044", 4, {})
+
+
 @pytest.mark.parametrize(("protocol", "older"), [(1, "node"), (99, "the coordinator")])
 def test_a_node_of_another_release_is_told_which_side_to_update(protocol, older):
     fix = f"Update bia-testbed on the host of {older}."
