@@ -4,6 +4,7 @@ from pathlib import Path
 
 from testbed.config.channels.axes import AS_ANTENNAS, FileGains
 from testbed.config.formats.arrays import read_arrays, whole_name
+from testbed.config.formats.matlab import OCTAVE_MARK
 from testbed.config.formats.stored import FileError, Stored
 from testbed.config.typed_table import fold, shown
 
@@ -11,6 +12,11 @@ EXPORT_FORMAT = 2
 """From this `format` on, a file's `snr_db` sets the SNR. In earlier formats it is only logged."""
 
 _FREQUENCIES = ("frequency_hz", "frequencies_hz", "freq_hz", "f_hz")
+_OCTAVE_AXES = (
+    "simulator.channel_axes must list the axes as Octave's size() does. Release 0.2.0 read "
+    "Octave's HDF5 files in reverse, so axes that were named for that release now give other "
+    "channels. A file saved with -v7 has no such ambiguity."
+)
 
 
 def read_array_file(path: Path, kind: str, wanted: str | None, axes: int, fewest: int) -> FileGains:
@@ -41,7 +47,9 @@ def read_array_file(path: Path, kind: str, wanted: str | None, axes: int, fewest
     origin = "an array" if kind == "npy" else f"the array {shown(name)}"
     if snr_db is not None and not exported:
         origin += f" (its snr_db of {snr_db:.1f} applies only if you set simulator.snr_db to it)"
-    return FileGains(values, origin, frequency_hz=frequency_hz, snr_db=snr_db if exported else None)
+    octave_axes = axes and kind == "hdf5" and OCTAVE_MARK.encode() in path.read_bytes()
+    warnings = (_OCTAVE_AXES,) if octave_axes else ()
+    return FileGains(values, origin, (), frequency_hz, snr_db if exported else None, warnings)
 
 
 def _field(name: str) -> str:

@@ -14,6 +14,9 @@ from testbed.config.formats.stored import FileError, Stored
 MAX_STRUCT_MEGABYTES = 128
 """Before version 7.3 a struct can only be unpacked whole."""
 
+OCTAVE_MARK = "OCTAVE_NEW_FORMAT"
+"""The attribute that Octave gives each variable in an HDF5 file."""
+
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical")
 _COMPRESSED = 15
 """The tag miCOMPRESSED of MathWorks' "MAT-File Format"."""
@@ -89,7 +92,7 @@ def _list_hdf5(h5py: Any, file: IO[bytes]) -> dict[str, Stored]:
         if item.external or item.is_virtual:
             unsupported = "links to external files, which are never followed"
         # Octave saves a variable or a struct's field as a group with a `type` and a `value`.
-        if octave := "OCTAVE_NEW_FORMAT" in item.parent.attrs:
+        if octave := OCTAVE_MARK in item.parent.attrs:
             if not name.endswith("/value"):
                 return
             name = name.removesuffix("/value").replace("/value/", "/")
