@@ -61,10 +61,9 @@ def send(
         raise InputError(f"{plan.users} users carry 1 to {plan.users} files, got {len(paths)}.")
     contents = read_files(paths, Path(out))
     job = _Job(plan, contents)
-    if loaded.experiment.equaliser == "sic":
-        job.notes.append("MMSE decoded the files in place of sic, which needs known symbols here.")
-    if (named := loaded.experiment.equaliser) not in EQUALISERS:
-        job.notes.append(f"ZF decoded the files in place of {named}: only a run uses your own.")
+    if (named := loaded.experiment.equaliser) != (used := plan.bench.experiment.equaliser):
+        why = ", which needs known symbols here" if named == "sic" else ": only a run uses your own"
+        job.notes.append(f"{used.upper()} decoded the files in place of {named}{why}.")
     radios.check_tools(plan, processes)
     for warning in scheme_warnings(plan):
         _log.warning("%s", warning)
