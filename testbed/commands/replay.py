@@ -21,7 +21,7 @@ from scheme.equalisers import EQUALISERS
 from testbed.config.overrides import Overrides, apply_overrides, parse_overrides
 from testbed.config.own_equaliser import own_equaliser, with_equaliser
 from testbed.config.rules import check_rules
-from testbed.config.run_plan import RunPlan
+from testbed.config.run_plan import RunPlan, load_plan
 from testbed.config.typed_table import TableError
 from testbed.errors import InputError
 from testbed.measurement.summarising import Ending
@@ -32,7 +32,7 @@ from testbed.nodes.surveying import Surveying
 from testbed.protocol.messages import Decoding, FramePosition
 from testbed.report.outputs import write_outputs
 from testbed.report.shown_run import Run
-from testbed.storage import iq_recording, records, run_folder
+from testbed.storage import iq_recording, provenance, records, resuming, run_folder
 
 KEYS = ("experiment.equaliser", "experiment.window_db", "name")
 """What a replay can change. Every other key has affected the samples."""
@@ -64,13 +64,15 @@ def replay(
     folder, overrides = Path(folder), with_equaliser(overrides, equaliser)
     original = run_folder.stored_plan(folder)
     plan = _overridden(original, overrides)
-    _check_recorded(folder, plan)
+    parts = [r for r in run_folder.read_records(folder) if isinstance(r, records.Part)]
+    _check_recorded(folder, plan, parts)
     own = own_equaliser(plan.bench, folder, overrides, equaliser)
     if Path(out or "runs").resolve().is_relative_to(folder.resolve()):
         raise InputError(f"a replay never writes inside {folder}. Name another folder with --out.")
     with contextlib.closing(run_folder.claim_folder(out, f"{plan.bench.name}-replay")) as log:
         target = log.folder
-        plan = run_folder.store_plan(target, dataclasses.replace(plan, own_equaliser=own))
+        plan = _with_channels(dataclasses.replace(plan, own_equaliser=own), original, parts)
+        plan = run_folder.store_run(target, plan, provenance.software_versions(plan))
         player, totals = _Player(folder, original, plan), Totals(plan)
         for record in player.replayed():
             log.append(record)
@@ -107,11 +109,19 @@ def _overridden(plan: RunPlan, overrides: Overrides) -> RunPlan:
     return RunPlan(bench, plan.scheme)
 
 
-def _check_recorded(folder: Path, plan: RunPlan) -> None:
-    """Reads all the results, so that a damaged line is met before anything is written."""
-    parts = [
-        record for record in run_folder.read_records(folder) if isinstance(record, records.Part)
-    ]
+def _with_channels(plan: RunPlan, original: RunPlan, parts: list[records.Part]) -> RunPlan:
+    """The plan with the run's channel file read, so that its warnings are repeated."""
+    if plan.bench.backend == "lab" or not (path := plan.bench.simulator.channel_file):
+        return plan
+    with contextlib.suppress(InputError):
+        read = dataclasses.replace(plan, given=load_plan(original.bench).given)
+        if all(part.channel_digest in ("", resuming.channel_digest(read)) for part in parts):
+            return read
+    _log.warning("%s is missing or has changed since the run, so the replay has no copy.", path)
+    return plan
+
+
+def _check_recorded(folder: Path, plan: RunPlan, parts: list[records.Part]) -> None:
     if not any(
         iq_recording.data_path(folder, receiver, part.number).is_file()
         for part in parts

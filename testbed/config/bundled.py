@@ -10,12 +10,6 @@ from testbed.errors import InputError
 _FOLDER = Path(__file__).parents[2] / "hardware_configs"
 _STARTER = "sim-ideal"
 
-EARLIER_KEYS: dict[str, dict[str, object]] = {
-    "sim-ideal": {"experiment.baselines": ["tdma", "static"]},
-    "sim-four-antennas": {"frame.training_combs": 1, "frame.duration_ms": 10.0},
-}
-"""What these benches had in release 0.2.0, so that a sweep begun then resumes with the same."""
-
 
 def bundled_benches() -> list[str]:
     """The names of the bundled benches, in alphabetical order."""

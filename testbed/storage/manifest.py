@@ -17,13 +17,15 @@ from testbed.errors import InputError
 MANIFEST = "manifest.json"
 
 _FREE_KEYS = re.compile(
-    r"name|notes|versions|network|antenna\.board|simulator\.faults"
+    r"name|notes|network\..*|antenna\.board|simulator\.faults"
     r"|(transmitters|receivers)\.\d+\.(uri|port|identity|remote)"
 )
 """The keys that may change between the parts of a run."""
 
 _FILE_KEYS = ("scheme.file", "simulator.channel_file")
 """A file may move, so only its presence is compared here. Its content has a hash."""
+
+_NODE_LISTS = ("transmitters", "receivers")
 
 
 class Manifest(Struct, frozen=True):
@@ -54,7 +56,8 @@ def original_bench(folder: Path, scheme_file: Path) -> Bench | None:
 
 def changed_keys(original: Bench, current: Bench) -> dict[str, str]:
     """Each key that affects the results and differs, with its `original` value as text."""
-    return dict(_changes(original, current, ""))
+    changes = differences(original, current)
+    return {key: _text(key, value) for key, value in changes if not _FREE_KEYS.fullmatch(key)}
 
 
 def listed(changes: dict[str, str]) -> str:
@@ -62,18 +65,24 @@ def listed(changes: dict[str, str]) -> str:
     return ", ".join(f"{key} (it was {value})" for key, value in changes.items())
 
 
-def _changes(old: Any, new: Any, key: str) -> Iterator[tuple[str, str]]:
-    if old == new or _FREE_KEYS.fullmatch(key) or (key in _FILE_KEYS and bool(old) == bool(new)):
+def differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    """Each key in which two benches differ, as `--set` names it, with its `old` value."""
+    if old == new or key == "versions" or (key in _FILE_KEYS and bool(old) == bool(new)):
         return
     if isinstance(old, Struct) and isinstance(new, Struct):
         for name in old.__struct_fields__:
-            yield from _changes(getattr(old, name), getattr(new, name), f"{key}.{name}".lstrip("."))
-    elif key in ("transmitters", "receivers") and len(old) == len(new):
+            inner = f"{key}.{name}".lstrip(".")
+            yield from differences(getattr(old, name), getattr(new, name), inner)
+    elif key in _NODE_LISTS and len(old) == len(new):
         for number, (old_entry, new_entry) in enumerate(zip(old, new, strict=True), 1):
-            yield from _changes(old_entry, new_entry, f"{key}.{number}")
-    elif key in ("transmitters", "receivers"):
-        yield key, f"a list of {len(old)}"
-    elif old is None:
-        yield key, "not set"
+            yield from differences(old_entry, new_entry, f"{key}.{number}")
     else:
-        yield key, repr(old) if isinstance(old, float) else msgspec.json.encode(old).decode()
+        yield key, msgspec.to_builtins(old)
+
+
+def _text(key: str, value: Any) -> str:
+    if key in _NODE_LISTS:
+        return f"a list of {len(value)}"
+    if value is None:
+        return "not set"
+    return repr(value) if isinstance(value, float) else msgspec.json.encode(value).decode()

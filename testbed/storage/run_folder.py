@@ -38,7 +38,6 @@ from testbed.storage.manifest import (
     listed,
     original_bench,
 )
-from testbed.storage.provenance import software_versions
 from testbed.storage.records import FORMAT, AnyRecord, Failure, Part, Placed
 
 BENCH = "bench.toml"
@@ -126,20 +125,29 @@ def disk_error(path: Path, error: OSError) -> RunError:
     return RunError(f"cannot write {path}: {error.strerror}. Make room on that disk.")
 
 
-def store_run(folder: Path, plan: RunPlan, versions: dict[str, str]) -> RunPlan:
+def store_run(
+    folder: Path, plan: RunPlan, versions: dict[str, str], copies: dict[Path, Path] | None = None
+) -> RunPlan:
     """Store all that is needed to repeat a run. The returned plan names the folder's copies.
 
-    After a failure the folder is emptied again, so that a new run can take it.
+    Runs that are stored with the same `copies` share one copy of each channel file, through hard
+    links. After a failure the folder is emptied again, so that a new run can take it.
     """
-    bench, sources = plan.bench, {}
+    bench, sources = replace(plan.bench, versions=versions), {}
     try:
         if bench.scheme.file and bench.scheme.file != SCHEME:
             sources[SCHEME] = bench.scheme.file
             bench = replace(bench, scheme=replace(bench.scheme, file=SCHEME))
-        if plan.given and plan.given.array is None and (source := bench.simulator.channel_file):
-            sources[copy := _copy_channels(Path(source), folder)] = source
+        if plan.given and (source := bench.simulator.channel_file):
+            array = plan.given.array
+            copy = _copy_channels(Path(source), array, folder, {} if copies is None else copies)
+            sources |= {copy: source} if array is None else {}
             bench = replace(bench, simulator=replace(bench.simulator, channel_file=copy))
-        return store_plan(folder, dataclasses.replace(plan, bench=bench), versions, sources)
+        scheme_file = write_whole(folder / SCHEME, scheme_json(plan.scheme))
+        manifest = Manifest(bench_toml(bench), file_sha256(scheme_file), sources)
+        write_whole(folder / MANIFEST, json.dumps(msgspec.to_builtins(manifest), indent=1) + "\n")
+        write_whole(folder / BENCH, manifest.bench)  # last, because it marks the folder as a run's
+        return dataclasses.replace(plan, bench=in_folder(bench, folder))
     except BaseException:
         with contextlib.suppress(OSError):
             for path in (*folder.glob(f"{_CHANNEL_COPY}*"), folder / SCHEME, folder / MANIFEST):
@@ -150,46 +158,31 @@ def store_run(folder: Path, plan: RunPlan, versions: dict[str, str]) -> RunPlan:
         raise
 
 
-def _copy_channels(source: Path, folder: Path) -> str:
-    """Copy a channel file, or a folder's Touchstone files, and return the copy's name."""
+def _copy_channels(
+    source: Path, array: NDArray[Any] | None, folder: Path, copies: dict[Path, Path]
+) -> str:
+    """Copy an array, a channel file or a folder's Touchstone files, and return the copy's name."""
     if source.is_dir():
         name = _CHANNEL_COPY
         found = [*source.glob("*"), *source.glob("*/*")]
         files = [path for path in found if _TOUCHSTONE.fullmatch(path.suffix) and path.is_file()]
-        copies = {folder / name / path.relative_to(source): path for path in files}
+        originals = {folder / name / path.relative_to(source): path for path in files}
     else:
         name = _CHANNEL_COPY + source.suffix
-        copies = {folder / name: source}
-    for copy, original in copies.items():
+        originals = {folder / name: source}
+    for copy, original in originals.items():
         try:
+            earlier = copies[original]
             copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(original, copy)
-        except OSError as error:
-            raise disk_error(copy, error) from error
+            copy.unlink(missing_ok=True)
+            copy.hardlink_to(earlier)
+        except (KeyError, OSError):  # It is the first copy, or the file system has no hard links.
+            try:
+                content = original.read_bytes() if array is None else npy_bytes(array)
+            except OSError as error:
+                raise InputError(f"{original}: cannot read it: {error.strerror}.") from error
+            copies[original] = write_whole(copy, content)
     return name
-
-
-def store_plan(
-    folder: Path,
-    plan: RunPlan,
-    versions: dict[str, str] | None = None,
-    sources: dict[str, str] | None = None,
-) -> RunPlan:
-    """Store the scheme, the resolved bench and their manifest. Returns the plan with `versions`."""
-    bench = replace(plan.bench, versions=versions or software_versions(plan))
-    text = bench_toml(bench)
-    scheme_file = write_whole(folder / SCHEME, scheme_json(plan.scheme))
-    store_given(folder, plan.given.array if plan.given else None)
-    manifest = Manifest(text, file_sha256(scheme_file), sources or {})
-    write_whole(folder / MANIFEST, json.dumps(msgspec.to_builtins(manifest), indent=1) + "\n")
-    write_whole(folder / BENCH, text)  # last, because it marks the folder as a run's
-    return dataclasses.replace(plan, bench=in_folder(bench, folder))
-
-
-def store_given(folder: Path, channels: NDArray[Any] | None) -> None:
-    """Store channels that were given as an array, so that the folder's bench can name a file."""
-    if channels is not None:
-        write_whole(folder / GIVEN_CHANNELS, npy_bytes(channels))
 
 
 def check_is_run(folder: Path) -> None:

@@ -1,14 +1,12 @@
-"""Detects whether a resumed sweep's bench differs from its original one, and in which keys."""
+"""Detects whether a resumed sweep's bench differs from its original one."""
 
 import hashlib
-from collections.abc import Iterator
 from typing import Any
 
 import msgspec
 import tomli_w
 from msgspec.structs import replace
 
-from testbed.commands.sweep.grid import value_text
 from testbed.config.bench import Bench
 
 _KEYS_OF_0_1_0 = {
@@ -42,17 +40,6 @@ def digest(bench: Bench, files: bytes) -> str:
     first = dict.fromkeys(("format", "name", "backend", "seed"))
     text = tomli_w.dumps(first | _digested(replace(bench, versions={}), ""))
     return hashlib.sha256(text.encode() + files).hexdigest()[:16]
-
-
-def differences(original: Any, current: Any, key: str = "") -> Iterator[str]:
-    """The `--set` arguments that change the bench `current` back to `original`."""
-    if isinstance(original, msgspec.Struct) and isinstance(current, msgspec.Struct):
-        for name in original.__struct_fields__:
-            inner = f"{key}.{name}".lstrip(".")
-            yield from differences(getattr(original, name), getattr(current, name), inner)
-    elif original != current and key != "versions":
-        value = "" if original is None else value_text(msgspec.to_builtins(original))
-        yield f"--set '{key}={value}'"
 
 
 def _digested(value: Any, table: str) -> Any:

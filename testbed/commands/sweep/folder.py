@@ -5,19 +5,20 @@ import fcntl
 import json
 import os
 import shutil
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
-from testbed.commands.sweep.digest import differences
-from testbed.commands.sweep.job import RUN_FILES, Job, Outcome
-from testbed.config.bench import Bench
-from testbed.config.load import read_stored_bench
+from testbed.commands.sweep.grid import value_text
+from testbed.commands.sweep.job import RUN_FILES, Outcome
+from testbed.config.load import in_folder, read_stored_bench
+from testbed.config.run_plan import RunPlan
 from testbed.errors import InputError
 from testbed.measurement.run import load_run
 from testbed.measurement.summary import Summary
+from testbed.storage.manifest import differences
 from testbed.storage.run_folder import BENCH, SUMMARY, new_folder, write_whole
 
 MANIFEST = "sweep.json"
@@ -36,13 +37,13 @@ class Manifest(msgspec.Struct):
 
 @contextlib.contextmanager
 def opened(
-    out: str | Path | None, name: str, manifest: Manifest, jobs: dict[int, Job], resume: bool
+    out: str | Path | None, name: str, manifest: Manifest, plans: dict[int, RunPlan], resume: bool
 ) -> Iterator[Path]:
     """Creates the folder or opens it to resume, locks it, and provides its `SCRATCH` folder."""
     if resume:
         if not out:
             raise InputError("name the sweep to resume with --out.")
-        _check_same(folder := Path(out), manifest, jobs)
+        check_same(folder := Path(out), manifest, plans)
     elif out and Path(out, MANIFEST).exists():
         raise InputError(f"{out} already holds a sweep. Name another, or finish it with --resume.")
     else:
@@ -65,7 +66,7 @@ def point_folder(folder: Path, point: int) -> Path:
 
 
 def keep(folder: Path, point: int, outcome: Outcome) -> None:
-    """Write a point's run folder, or its error if it failed."""
+    """Write a point's results, or its error if it failed."""
     place = point_folder(folder, point)
     if outcome.error:
         write_whole(place / ERROR, f"{outcome.error}\n")
@@ -88,15 +89,8 @@ def finished_summary(folder: Path, point: int) -> Summary | None:
     return summary if summary.complete else None
 
 
-def began_with(folder: Path, manifest: Manifest) -> bool:
-    """Whether the sweep in `folder` can be resumed with these points."""
-    with contextlib.suppress(InputError):
-        _check_same(folder, manifest, {})
-        return True
-    return False
-
-
-def _check_same(folder: Path, current: Manifest, jobs: dict[int, Job]) -> None:
+def check_same(folder: Path, current: Manifest, plans: dict[int, RunPlan]) -> None:
+    """Refuse to resume the sweep in `folder` with other points than it began with."""
     try:
         stored = msgspec.json.decode((folder / MANIFEST).read_bytes(), type=Manifest)
     except OSError as error:
@@ -109,18 +103,22 @@ def _check_same(folder: Path, current: Manifest, jobs: dict[int, Job]) -> None:
     if current.points != stored.points:
         raise InputError(f"{folder} was swept over another grid, which {MANIFEST} lists. {fix}")
     # A point that was invalid, for example because a file was missing, may be valid now.
-    if any(
-        old not in (None, new) for old, new in zip(stored.digests, current.digests, strict=False)
-    ):
-        if changes := _changes(folder, jobs):
+    digests = zip(stored.digests, current.digests, strict=False)
+    if any(old not in (None, new) for old, new in digests) and any(folder.glob(f"*/*/{BENCH}")):
+        if changes := as_arguments(original_values(folder, plans)):
             fix = f"To resume it as it began, add {changes}. Or name another folder."
         raise InputError(f"{folder} was swept with another bench, seed, --set or file. {fix}")
 
 
-def _changes(folder: Path, jobs: dict[int, Job]) -> str:
-    """The `--set` arguments that restore the bench of the first finished point."""
-    for point, job in jobs.items():
+def original_values(folder: Path, plans: dict[int, RunPlan]) -> dict[str, Any]:
+    """The keys in which the first stored point differs from its plan, with their stored values."""
+    for point, plan in plans.items():
         with contextlib.suppress(InputError):
-            original = read_stored_bench(point_folder(folder, point) / BENCH)
-            return " ".join(differences(original, msgspec.convert(tomllib.loads(job.bench), Bench)))
-    return ""
+            place = point_folder(folder, point)
+            return dict(differences(in_folder(read_stored_bench(place / BENCH), place), plan.bench))
+    return {}
+
+
+def as_arguments(values: dict[str, Any]) -> str:
+    """The `--set` arguments that give keys these values."""
+    return " ".join(f"--set '{k}={'' if v is None else value_text(v)}'" for k, v in values.items())

@@ -1,5 +1,6 @@
 """A sweep point's input and output as bytes, so that workers need no shared file system."""
 
+import dataclasses
 import hashlib
 import io
 import pickle
@@ -16,7 +17,7 @@ from testbed.commands.run import run as run_bench
 from testbed.commands.sweep.digest import digest
 from testbed.config.bench import Bench
 from testbed.config.channels.axes import LINK_AXES
-from testbed.config.channels.load import ChannelReader
+from testbed.config.channels.load import ChannelReader, Channels
 from testbed.config.formats.arrays import npy_bytes
 from testbed.config.load import bench_toml
 from testbed.config.own_equaliser import packed
@@ -25,13 +26,7 @@ from testbed.config.scheme_file import scheme_from_json, scheme_json
 from testbed.errors import InputError, RunError
 from testbed.storage import run_folder
 
-RUN_FILES = (
-    run_folder.BENCH,
-    run_folder.SCHEME,
-    run_folder.RESULTS,
-    run_folder.CHANNELS,
-    run_folder.SUMMARY,
-)
+RUN_FILES = (run_folder.RESULTS, run_folder.CHANNELS, run_folder.SUMMARY)
 """The files that a worker returns. The summary is last, because it marks a point as finished."""
 
 
@@ -57,27 +52,27 @@ class Outcome(msgspec.Struct, frozen=True):
 
 
 class Packer:
-    """Makes jobs. Points with the same channels share one copy of them."""
+    """Makes jobs, and keeps their `plans`. Points with the same channels share one copy of them."""
 
     def __init__(self) -> None:
-        self._copies: dict[bytes, bytes] = {}
+        self.jobs: dict[int, Job] = {}
+        self.plans: dict[int, RunPlan] = {}
+        self._copies: dict[bytes, tuple[bytes, Channels]] = {}
         self._file_digest = cache(lambda path: hashlib.sha256(Path(path).read_bytes()).digest())
 
-    def pack(self, plan: RunPlan) -> tuple[Job, str]:
-        """The job, and a digest of all that determines its result, excluding file paths."""
-        bench, channels, files = plan.bench, b"", b""
-        if plan.given and (path := bench.simulator.channel_file):
-            channels = self._copies.setdefault(content := npy_bytes(plan.given.taps), content)
-            files = hashlib.sha256(channels).digest()
-            if plan.given.array is not None:  # the sweep's folder keeps it for all its points
-                model = replace(bench.simulator, channel_file=f"../../{path}")
-                bench = replace(bench, simulator=model)
-            elif Path(path).is_file():
-                files = self._file_digest(path)
+    def pack(self, point: int, plan: RunPlan) -> str:
+        """Add a point. Returns a digest of all that determines its result, excluding file paths."""
+        bench, given, channels, files = plan.bench, plan.given, b"", b""
+        if given and (path := bench.simulator.channel_file):
+            content = npy_bytes(given.taps)
+            channels, given = self._copies.setdefault(content, (content, given))
+            is_file = given.array is None and Path(path).is_file()
+            files = self._file_digest(path) if is_file else hashlib.sha256(channels).digest()
         scheme = scheme_json(plan.scheme).encode() if bench.scheme.file else b""
         warnings = plan.given.warnings if plan.given else ()
         job = Job(bench_toml(bench), scheme, channels, packed(plan.own_equaliser), warnings)
-        return job, digest(_portable(bench), scheme + files)
+        self.jobs[point], self.plans[point] = job, dataclasses.replace(plan, given=given)
+        return digest(_portable(bench), scheme + files)
 
 
 def run_job(job: Job, scratch: str) -> Outcome:
@@ -101,7 +96,6 @@ def run_job(job: Job, scratch: str) -> Outcome:
                 processes=False,
                 report=False,
             )
-            run_folder.store_plan(run.folder, RunPlan(bench, run.scheme))  # with the user's paths
             return Outcome({file: (run.folder / file).read_bytes() for file in RUN_FILES})
     except (InputError, RunError) as error:
         # The cause is the same message, without the advice to resume a folder that is now deleted.

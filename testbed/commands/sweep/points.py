@@ -13,24 +13,28 @@ from testbed.commands.sweep import cluster
 from testbed.commands.sweep.folder import (
     SCRATCH,
     Manifest,
-    began_with,
+    as_arguments,
+    check_same,
     finished_summary,
     keep,
     opened,
+    original_values,
+    point_folder,
 )
 from testbed.commands.sweep.grid import Point, Vary, grid_points
-from testbed.commands.sweep.job import Job, Packer
+from testbed.commands.sweep.job import Packer
 from testbed.commands.sweep.local import run_locally
-from testbed.commands.sweep.table import Sweep, row, table_csv
+from testbed.commands.sweep.table import Sweep, note_keys_without_effect, row, table_csv
 from testbed.config.bench import Bench
-from testbed.config.bundled import EARLIER_KEYS
+from testbed.config.bundled import bundled_benches
 from testbed.config.channels.load import ChannelReader
 from testbed.config.load import read_source
 from testbed.config.overrides import Overrides, parse_overrides
 from testbed.config.own_equaliser import own_equaliser, with_equaliser
 from testbed.config.run_plan import load_plan
 from testbed.errors import InputError, RunError
-from testbed.storage.run_folder import store_given, write_whole
+from testbed.storage.provenance import software_versions
+from testbed.storage.run_folder import store_run, write_whole
 
 _log = logging.getLogger("testbed")
 
@@ -65,19 +69,26 @@ def sweep(
             )
     name = _top_level(source, points[0], "name")
     reader = ChannelReader(channels)
-    jobs, errors, manifest = _check_points(bench, points, scheme, reader, equaliser)
-    earlier = EARLIER_KEYS.get(bench.lower()) if isinstance(bench, str) else None
-    if resume and out and earlier and not began_with(Path(out), manifest):
-        as_then = [dataclasses.replace(p, overrides=earlier | dict(p.overrides)) for p in points]
-        if began_with(
-            Path(out), (then := _check_points(bench, as_then, scheme, reader, equaliser))[2]
-        ):
-            jobs, errors, manifest = then
+    packer, errors, manifest = _check_points(bench, points, scheme, reader, equaliser)
+    # A bundled bench may have changed with the release, so its stored values are tried too.
+    if resume and out and str(bench).lower() in bundled_benches():
+        stored = original_values(Path(out), packer.plans)
+        stored.pop("experiment.equaliser", None)  # Code that a folder names is never imported.
+        as_begun = [dataclasses.replace(p, overrides=stored | p.overrides) for p in points]
+        if stored:
+            with contextlib.suppress(InputError):  # `opened` refuses the sweep, with the fix.
+                checked = _check_points(bench, as_begun, scheme, reader, equaliser)
+                check_same(Path(out), checked[2], {})
+                packer, errors, manifest = checked
+                _log.warning("The sweep resumes as it began, with %s.", as_arguments(stored))
+    jobs, plans = packer.jobs, packer.plans
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(cluster.connected(scheduler)) if scheduler else None
-        folder = stack.enter_context(opened(out, name, manifest, jobs, resume))
-        store_given(folder, reader.array)
+        folder = stack.enter_context(opened(out, name, manifest, plans, resume))
         todo = {number: job for number, job in jobs.items() if not finished_summary(folder, number)}
+        copies: dict[Path, Path] = {}
+        for n in todo:
+            store_run(point_folder(folder, n), plans[n], software_versions(plans[n]), copies)
         done = len(jobs) - len(todo)
         _log.info("Running %d of %d points, into %s.", len(todo), len(points), folder)
         for number, error in errors.items():
@@ -114,21 +125,21 @@ def _check_points(
     scheme: Scheme | None,
     reader: ChannelReader,
     equaliser: str | OwnEqualiser | None,
-) -> tuple[dict[int, Job], dict[int, str], Manifest]:
-    """The job of each valid point and the error of each invalid one, both by number."""
-    packer, jobs, digests, errors = Packer(), {}, {}, {}
+) -> tuple[Packer, dict[int, str], Manifest]:
+    """The valid points' jobs, the error of each invalid point by number, and their manifest."""
+    packer, digests, errors = Packer(), {}, {}
     for point in points:
         try:
             plan = load_plan(bench, point.overrides, None, scheme, reader)
             own = own_equaliser(plan.bench, bench, point.overrides, equaliser)
             plan = dataclasses.replace(plan, own_equaliser=own)
-            jobs[point.number], digests[point.number] = packer.pack(plan)
+            digests[point.number] = packer.pack(point.number, plan)
         except InputError as error:
             errors[point.number] = str(error)
-    if not jobs:
+    if not digests:
         raise InputError(f"no point of the sweep can run. At {points[0]}: {errors[1]}")
     manifest = Manifest(list(map(str, points)), [digests.get(point.number) for point in points])
-    return jobs, errors, manifest
+    return packer, errors, manifest
 
 
 def _write_results(
@@ -143,7 +154,8 @@ def _write_results(
         rows.append(row(name, point, summary, errors.get(point.number, "")))
     empty = dict.fromkeys(column for cells in rows for column in cells)
     rows = [empty | cells for cells in rows]
-    done = Sweep(folder, tuple(points[0].values), rows, tuple(filter(None, summaries)))
+    note_keys_without_effect(rows, keys := tuple(points[0].values))
+    done = Sweep(folder, keys, rows, tuple(filter(None, summaries)))
     write_whole(folder / "sweep.csv", table_csv(done))
     write_whole(folder / "sweep.txt", f"{done.describe()}\n")
     sweep_figure(done).write(folder, "sweep", ("pdf", "png"))

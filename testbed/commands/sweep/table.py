@@ -63,6 +63,22 @@ def row(bench: str, point: Point, summary: Summary | None, error: str) -> dict[s
     }
 
 
+def note_keys_without_effect(rows: list[dict[str, Any]], keys: tuple[str, ...]) -> None:
+    """Add a warning to the finished points' rows for each varied key that changed no result."""
+    finished, labels = [row for row in rows if not row["error"]], {"point", "bench", "warnings"}
+    for key in keys:
+        groups: dict[tuple[str, ...], list[str]] = {}
+        for row in finished:
+            others = tuple(value_text(row[other]) for other in keys if other != key)
+            results = [cell for column, cell in row.items() if column not in (*labels, *keys)]
+            groups.setdefault(others, []).append(repr(results))
+        compared = [results for results in groups.values() if len(results) > 1]
+        if compared and all(len(set(results)) == 1 for results in compared):
+            note = f"{key} had no effect: points that differ only in it have the same results."
+            for row in finished:
+                row["warnings"] = f"{row['warnings'] or ''}\n{note}".lstrip()
+
+
 @dataclass(frozen=True)
 class Sweep:
     """A finished sweep. `rows` has one dict per point, with the columns of `sweep.csv`.
@@ -92,22 +108,7 @@ class Sweep:
         for (verb, remark), points in remarks.items():
             which = f"Point{'s' * (len(points) > 1)} {', '.join(points)}"
             lines.append(f"{'All' if len(points) == len(self.rows) else which}{verb}: {remark}")
-        for key in filter(self._has_no_effect, self.keys):
-            lines.append(
-                f"{key} had no effect: points that differ only in it have the same results."
-            )
         return "\n".join(lines)
-
-    def _has_no_effect(self, key: str) -> bool:
-        """Whether some finished points differ only in `key`, and all such have the same results."""
-        groups: dict[tuple[str, ...], list[str]] = {}
-        labels = {"point", "bench", "warnings", *self.keys}
-        for row in (row for row in self.rows if not row["error"]):
-            others = tuple(value_text(row[other]) for other in self.keys if other != key)
-            results = repr([cell for column, cell in row.items() if column not in labels])
-            groups.setdefault(others, []).append(results)
-        compared = [results for results in groups.values() if len(results) > 1]
-        return bool(compared) and all(len(set(results)) == 1 for results in compared)
 
     def _cells(self, row: dict[str, Any]) -> list[str]:
         def estimated(column: str) -> tuple[str, str]:

@@ -20,7 +20,7 @@ import pytest
 import testbed
 from scheme import paired
 from testbed.commands.run import run
-from testbed.commands.sweep import cluster, local, sweep
+from testbed.commands.sweep import cluster, local, points, sweep
 from testbed.commands.sweep.folder import finished_summary, point_folder
 from testbed.commands.sweep.plot import sweep_figure
 from testbed.config.scheme_file import scheme_json
@@ -106,7 +106,8 @@ def test_a_point_is_the_run_of_the_same_bench(swept, files, tmp_path):
     alone = run("sim-ideal", tmp_path, overrides=overrides, processes=False, report=False)
     kept = load_run(done.folder / "points" / "0003")
     assert kept.summary == alone.summary
-    assert kept.bench.simulator.channel_file == str(files["simulator.channel_file"])
+    sources = json.loads((kept.folder / "manifest.json").read_text())["sources"]
+    assert sources["given-channels.npz"] == str(files["simulator.channel_file"])
     assert done.rows[2]["bia_dof"] == alone.summary["curves"]["bia"]["dof"]
     assert done.rows[2]["bia_dof"] == pytest.approx(1, abs=0.05)
 
@@ -160,6 +161,26 @@ def test_another_grid_bench_or_file_is_refused_and_so_is_overwriting(swept, file
             sweep("sim-ideal", VARY, folder, overrides=files | change, resume=True)
     with pytest.raises(InputError, match="--resume"):
         sweep("sim-ideal", VARY, folder, overrides=files)
+
+
+def test_a_bundled_bench_resumes_with_its_stored_values_but_not_its_code(tmp_path, monkeypatch):
+    started = []
+
+    def interrupt(jobs, scratch):
+        started.append(jobs)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(points, "run_locally", interrupt)
+    begun = {"frame.training_combs": 1, "frame.duration_ms": 10.0}
+    for options in ({"overrides": begun}, {"resume": True}):
+        with pytest.raises(KeyboardInterrupt):
+            sweep("sim-four-antennas", ["seed=1"], tmp_path / "out", **options)
+    assert started[0] == started[1]
+
+    with pytest.raises(KeyboardInterrupt):
+        sweep("sim-ideal", ["seed=1"], tmp_path / "own", equaliser="operator:neg")
+    with pytest.raises(InputError, match=r"add --set 'experiment\.equaliser=operator:neg'"):
+        sweep("sim-ideal", ["seed=1"], tmp_path / "own", resume=True)
 
 
 def test_a_point_that_kills_every_worker_fails_in_the_end(tmp_path, monkeypatch):

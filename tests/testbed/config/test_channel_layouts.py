@@ -67,6 +67,14 @@ def test_octaves_hdf5_has_the_axes_of_its_mat_file():
     np.testing.assert_array_equal(as_released, expected)
 
 
+@pytest.mark.parametrize(("name", "warnings"), [("oct_hdf5.h5", 1), ("oct_v7.mat", 0)])
+def test_named_axes_cause_a_warning_only_for_octaves_hdf5(name, warnings):
+    assert not plan_on(ARRAYS / name, channel_array="H").given.warnings
+    swapped = ["placements", "tx", "rx", "modes"]
+    given = plan_on(ARRAYS / name, channel_array="H", channel_axes=swapped).given
+    assert len(given.warnings) == warnings and all("in reverse" in w for w in given.warnings)
+
+
 @pytest.mark.parametrize("name", ["oct_binary.mat", "oct_zip.mat"])
 def test_octaves_own_formats_are_refused_with_the_flag_to_use(name):
     with pytest.raises(InputError, match="'-v7'"):
@@ -179,3 +187,4 @@ def test_a_sweep_keeps_a_files_warning_and_names_a_key_without_effect(tmp_path):
     assert [row["warnings"].count("phases are missing") for row in done.rows] == [1] * 4
     assert "simulator.delay_spread_ns had no effect" in done.describe()
     assert "simulator.snr_db had no effect" not in done.describe()
+    assert (done.folder / "sweep.csv").read_text().count("delay_spread_ns had no effect") == 4

@@ -88,6 +88,36 @@ def test_a_copied_folder_resumes_without_its_source_files(first, folder):
     assert rates == pytest.approx(testbed.load_run(first).rates["bia"])
 
 
+def test_a_copied_sweep_point_repeats_and_detects_edits_without_its_source_files(first, tmp_path):
+    source = shutil.copytree(first, tmp_path / "source")
+    done = testbed.sweep(source / "bench.toml", {"seed": [1, 2]}, tmp_path / "sweep")
+    one, two = done.folder.glob("points/*/given-channels.npz")
+    assert one.samefile(two)
+    point = shutil.copytree(done.folder / "points/0002", tmp_path / "point")
+    shutil.rmtree(source)
+    shutil.rmtree(done.folder)
+    assert run(point / "bench.toml", tmp_path / "again").summary == testbed.load_run(point).summary
+    edit(point / "bench.toml", "\nsnr_db = 60", "\nsnr_db = 50")
+    with pytest.raises(InputError, match=r"edited since the run began: simulator\.snr_db"):
+        run(point, resume=True)
+
+
+def test_a_replay_keeps_the_channel_file_and_repeats_its_warnings(tmp_path, caplog):
+    np.save(source := tmp_path / "h.npy", np.random.default_rng(0).normal(size=(2, 2, 2)))
+    keys = SMALL | {"simulator.channel_file": source}
+    original = run("sim-ideal", tmp_path / "run", overrides=keys, record=True)
+    source.unlink()
+    replayed = testbed.replay(original.folder, tmp_path / "replay", report=False)
+    assert any("phases are missing" in warning for warning in replayed.summary["warnings"])
+
+    np.save(original.folder / "given-channels.npy", np.ones((2, 2, 2)))
+    changed = testbed.replay(original.folder, tmp_path / "changed", report=False)
+    assert not list(changed.folder.glob("given-*")) and "has changed since the run" in caplog.text
+
+    shutil.rmtree(original.folder)
+    assert run(replayed.folder / "bench.toml", tmp_path / "again").summary == original.summary
+
+
 def test_a_touchstone_folder_is_copied_with_the_run(tmp_path):
     source = shutil.copytree(CASES / "channels/vna", tmp_path / "vna")
     keys = {"simulator.channel_file": source, "simulator.channel_scale": "unit"}
