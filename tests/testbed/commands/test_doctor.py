@@ -193,7 +193,7 @@ WARNINGS = {
         "receiver 2 receives a tone at -2(29|30|31) kHz",
     ),
     "resonator": ({"simulator.rx_controller_ppm": [0, 8000]}, "board", "receiver 2.*another board"),
-    "slow_switch": ({"simulator.switch_settling_us": 40}, "levels", "raise frame.prefix_samples"),
+    "slow_switch": ({"simulator.switch_settling_us": 40}, "levels", "Raise frame.prefix_samples"),
     "two_users": ({}, "forecast", "1 DoF checks the wiring, but cannot beat TDMA"),
 }
 
