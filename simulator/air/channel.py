@@ -16,6 +16,9 @@ DOPPLER_WAVES = 16
 MAX_PATHS = 16
 """Each path costs an interpolation and a row of the switch's sum, so their number is limited."""
 
+_STEEPEST_DECAY = 800.0  # exp(−800) is zero in floating point, so it brackets any spread.
+_WHOLE_SAMPLE = 1 - 1e-6  # Paths this far apart are already taps.
+
 _CHANNEL_STREAM = 0xC4A
 """This arbitrary tag separates the channels' random stream from the others of the same seed."""
 
@@ -33,6 +36,33 @@ def delay_profile(spread_samples: float) -> tuple[Real, Real]:
     return order * spread_samples / order.std(), np.full(paths, 1 / paths)
 
 
+def tapped_delay_line(delays_samples: Real) -> Real:
+    """Return the (paths, taps) matrix that takes equally strong paths to taps one sample apart.
+
+    The paths are less than a sample apart, so the taps' powers fall exponentially from the middle
+    one, to keep the rms spread. The map takes one profile's orthonormal polynomials in delay to
+    the other's. So the taps are independent, and at the band's centre they keep the response, and
+    its slope about the mean delay.
+    """
+    from scipy.optimize import brentq
+
+    taps = np.arange(delays_samples.size)
+
+    def powers(decay: float) -> Real:
+        taper = np.exp(-decay * abs(taps - taps[-1] // 2))
+        return np.asarray(taper / taper.sum())
+
+    def polynomials(weights: Real) -> Real:
+        q, r = np.linalg.qr(np.sqrt(weights)[:, None] * np.vander(taps, increasing=True))
+        return np.asarray(q * np.where(r.diagonal() < 0, -1, 1))
+
+    def excess_variance(decay: float) -> float:
+        return float(powers(decay) @ (taps - powers(decay) @ taps) ** 2 - delays_samples.var())
+
+    line = powers(brentq(excess_variance, 0, _STEEPEST_DECAY))
+    return np.asarray(polynomials(powers(0)) @ polynomials(line).T * np.sqrt(line * taps.size))
+
+
 @dataclass(eq=False)
 class Room:
     """Holds gains of shape (receivers, transmit antennas, modes, paths), at `delays_samples`.
@@ -40,6 +70,9 @@ class Room:
     They are those `given`, or follow from the model's room geometry, or else are Rayleigh fading.
     A placement's gains depend only on the seed, the placement and the carrier, so runs that differ
     in anything else can be compared on the same channels.
+
+    `whole_samples` turns Rayleigh paths into taps, for radios without filters. A delay between
+    samples has tails that outlast the cyclic prefix, which would give such radios an error floor.
     """
 
     model: Model
@@ -48,15 +81,20 @@ class Room:
     sample_rate_hz: float
     seed: int
     given: Complex | None = None
+    whole_samples: bool = False
 
     def __post_init__(self) -> None:
         spread_samples = self.model.delay_spread_ns * 1e-9 * self.sample_rate_hz
         self.delays_samples, self._powers = delay_profile(spread_samples)
+        self._drawn_delays, self._to_taps = self.delays_samples, None
         if self.given is not None:
             self.delays_samples = np.arange(self.given.shape[-1], dtype=float)
         elif room := self.model.room:
             self._box = geometry.Box(room, *self.shape[1:], self.carrier_hz, self.sample_rate_hz)
             self.delays_samples = self._box.delays_samples
+        elif self.whole_samples and spread_samples and self.delays_samples[1] < _WHOLE_SAMPLE:
+            self._to_taps = tapped_delay_line(self.delays_samples)
+            self.delays_samples = np.arange(self.delays_samples.size, dtype=float)
         self.place(0, 0)
 
     def place(self, placement: int, hop_hz: int) -> None:
@@ -70,7 +108,12 @@ class Room:
             waves, cosines = self._rays(rng, antennas_m, self.carrier_hz + hop_hz)
         else:
             waves, cosines = self._taps(rng, placement)
-            waves = waves * np.exp(-2j * np.pi * hop_hz / self.sample_rate_hz * self.delays_samples)
+            hop = hop_hz / self.sample_rate_hz
+            if self._to_taps is not None:
+                # Taps repeat at the sample rate, so whole multiples of it act on the paths.
+                waves = waves * np.exp(-2j * np.pi * round(hop) * self._drawn_delays)
+                waves = waves @ self._to_taps
+            waves = waves * np.exp(-2j * np.pi * hop * self.delays_samples)
         self._waves = waves * 10 ** (link_db[..., None, None] / 20)
         self._shifts_hz = model.doppler_hz * cosines
 

@@ -73,8 +73,10 @@ class Air:
         self._antenna_of_row = np.concatenate(rig.transmitters)
         transmit_antennas = self._antenna_of_row.size
         shape = (rig.receivers, transmit_antennas, len(rig.pin_levels))
-        self.room = Room(model, shape, rig.carrier_hz, rig.sample_rate_hz, seed, channels)
         self.grid = Grid(rig.sample_rate_hz, rig.tick_samples, self._needs_filters())
+        self.room = Room(
+            model, shape, rig.carrier_hz, rig.sample_rate_hz, seed, channels, not self.grid.filtered
+        )
         self.changed = threading.Condition()
         self.now_s = 0.0
         self.devices: list[Device] = []

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 from scipy import special, stats
 
-from simulator.air.channel import Room
+from simulator.air.channel import Room, delay_profile, tapped_delay_line
 from simulator.settings import Model, RoomPlan
 from testbed.backends import simulated
 from testbed.config.run_plan import load_plan
@@ -109,6 +109,30 @@ def test_the_delay_spread_is_the_rms_width_of_the_mean_power_delay_profile(sprea
     correlation = abs(np.vdot(one, two)) / np.linalg.norm(one) / np.linalg.norm(two)
     spread_samples = np.sqrt(1 - correlation**2) * length / (2 * np.pi)
     assert spread_samples / rate_hz * 1e9 == approx(spread_ns, rel=4 / np.sqrt(2 * placements))
+
+
+@pytest.mark.parametrize("spread_samples", [1e-4, 0.05, 0.7, 1.414, 4.5])
+def test_taps_are_independent_and_keep_the_power_and_the_delay_spread(spread_samples):
+    delays, powers = delay_profile(spread_samples)
+    to_taps, taps = tapped_delay_line(delays), np.arange(delays.size)
+    covariance = to_taps.T * powers @ to_taps
+    line = covariance.diagonal()
+    assert covariance == approx(np.diag(line), abs=1e-9) and line.sum() == approx(1)
+    assert line @ (taps - line @ taps) ** 2 == approx(spread_samples**2)
+
+
+@pytest.mark.parametrize("hop_hz", [0, 3_000_000])
+@pytest.mark.parametrize("spread_ns", [50, 900])
+def test_radios_without_filters_see_the_same_channel_near_the_carrier(spread_ns, hop_hz):
+    def magnitudes(whole_samples):
+        model = Model(delay_spread_ns=spread_ns)
+        room = Room(model, (2, 3, 2), 915_000_000, 1e6, 7, whole_samples=whole_samples)
+        room.place(5, hop_hz)
+        return abs(room.gains(0) @ np.exp(-1j * np.outer(room.delays_samples, [0, 1e-4])))
+
+    taps, paths = magnitudes(True), magnitudes(False)
+    assert taps[..., 0] == approx(paths[..., 0])
+    assert np.diff(taps) == approx(np.diff(paths), abs=1e-6)
 
 
 def test_doppler_gives_clarkes_autocorrelation():

@@ -20,9 +20,10 @@ BRIEF = {
 
 
 @pytest.mark.parametrize(
-    ("key", "value"), [("delay_spread_ns", 20), ("room", {"size_m": [8, 5, 3]})]
+    ("key", "value"),
+    [("delay_spread_ns", 20), ("delay_spread_ns", 250), ("room", {"size_m": [8, 5, 3]})],
 )
-def test_a_rooms_paths_between_samples_give_ideal_radios_no_error_floor(key, value):
+def test_a_delay_spread_or_a_small_room_gives_ideal_radios_no_error_floor(key, value):
     keys = BRIEF | {f"simulator.{key}": value, "experiment.placements": 3}
     curve = Trial("sim-ideal", keys).summary()["curves"]["bia"]
     ideal_slope = np.diff(curve["ideal_sum_rate"]).item() / np.log2(100)
