@@ -8,7 +8,6 @@ import logging
 from collections.abc import Callable
 from pathlib import Path
 
-from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from radio.receive.own_equaliser import OwnEqualiser
@@ -32,7 +31,7 @@ from testbed.report.outputs import write_outputs
 from testbed.report.shown_run import Run
 from testbed.runtime.many_processes import drive
 from testbed.storage import iq_recording, provenance, resuming, run_folder
-from testbed.storage.records import AnyRecord, Part, Radios
+from testbed.storage.records import AnyRecord, Part
 
 _log = logging.getLogger("testbed")
 
@@ -103,8 +102,6 @@ def run(
         view = LiveView(plan, plan.bench.experiment.placements - len(todo), shown=progress)
 
         def keep(entry: AnyRecord) -> None:
-            if isinstance(entry, Radios):
-                entry = replace(entry, versions=coordinator.node_versions)
             log.append(entry)
             totals.add(entry)
             view.add(entry)

@@ -99,7 +99,8 @@ class Experiment(Listener):
             yield from coordinator.prepare(users, level, snapshots=not self._any_measured)
             if not self._radios_kept:
                 self._radios_kept = True
-                self._keep(records.Radios(nodes.serials, coordinator.bring_up.crystal_ppm))
+                crystal_ppm = coordinator.bring_up.crystal_ppm
+                self._keep(records.Radios(nodes.serials, crystal_ppm, coordinator.node_versions))
             yield from coordinator.send(PowerSweep(plan, len(users), self._settled))
         gains_db = [status.gain_db for status in nodes.receivers.values()]
         self._keep(

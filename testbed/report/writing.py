@@ -33,6 +33,7 @@ def write_report(run: Run, totals: Totals) -> None:
         scheme=run.scheme,
         scheme_size=scheme_size(run.scheme),
         parts=totals.parts,
+        node_versions=totals.radios.versions,
         bench_toml=bench_toml(run.bench),
         images=images,
     )
