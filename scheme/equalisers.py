@@ -22,9 +22,9 @@ Indices: TypeAlias = NDArray[np.int64]
 
 # ZF is the limit of MMSE as the noise vanishes. This fraction of the received energy stands in for
 # the limit: 130 dB down, yet a thousand times the rounding error of the covariance.
-_VANISHING = 1e-13
+VANISHING = 1e-13
 # This is added to divisors, so that a dead link gives zeros.
-_TINY = 1e-150
+TINY = 1e-150
 
 
 class Reception(NamedTuple):
@@ -119,7 +119,7 @@ def solve(
     """
     streams = signatures.swapaxes(1, 2)
     energy = (np.abs(signatures) ** 2).sum(axis=(1, 2), keepdims=True)
-    loading = (0.0 if kind == "zf" else noise) + _VANISHING * energy + _TINY
+    loading = (0.0 if kind == "zf" else noise) + VANISHING * energy + TINY
     covariance = streams @ signatures.conj() + loading * np.eye(signatures.shape[2])
     weights = np.linalg.solve(covariance, streams[..., own]).conj().swapaxes(1, 2)
 
@@ -127,8 +127,8 @@ def solve(
     gain = responses[:, wanted, own.start + wanted]
     responses[:, wanted, own.start + wanted] = 0  # Subtracting it would round the leakage away.
     error = (np.abs(responses) ** 2).sum(axis=2) + noise * (np.abs(weights) ** 2).sum(axis=2)
-    unbiased = weights * (gain.conj() / (np.abs(gain) ** 2 + _TINY))[..., None]
-    sinr = np.abs(gain) ** 2 / (error + _TINY)
+    unbiased = weights * (gain.conj() / (np.abs(gain) ** 2 + TINY))[..., None]
+    sinr = np.abs(gain) ** 2 / (error + TINY)
     if kind != "sic":
         return unbiased, sinr
     forward, _, sinr = cancellation(unbiased, sinr, signatures, own, noise)
@@ -151,11 +151,11 @@ def cancellation(
     # A QR factorisation of the errors' square root keeps the precision that D needs at high SNR.
     root = np.concatenate([errors, noise**0.5 * biased], axis=2)
     upper = np.asarray(np.linalg.qr(root.swapaxes(1, 2), mode="r"))
-    lower = upper.swapaxes(1, 2) + _TINY**0.5 * identity
+    lower = upper.swapaxes(1, 2) + TINY**0.5 * identity
     diagonal = np.diagonal(lower, axis1=1, axis2=2)
     inverse = np.linalg.inv(lower / diagonal[:, None])
     variance = np.minimum(np.abs(diagonal) ** 2, 1)
-    unbias = np.where(variance < 1, 1 / (1 - variance + _TINY), 0)[..., None]
+    unbias = np.where(variance < 1, 1 / (1 - variance + TINY), 0)[..., None]
     return unbias * inverse * bias[:, None], unbias * np.tril(inverse, -1), 1 / variance - 1
 
 
@@ -194,7 +194,7 @@ def solve_links(
                 energy += value.real**2 + value.imag**2
                 for u in range(t + 1):
                     lower[t, u] += value * a[s, u].conjugate()
-        loading = noise * mmse + _VANISHING * energy + _TINY
+        loading = noise * mmse + VANISHING * energy + TINY
         for t in range(slots):
             for u in range(t + 1):
                 rest = lower[t, u]
@@ -215,7 +215,7 @@ def solve_links(
                 for u in range(t + 1, slots):
                     rest -= lower[u, t] * weights[n, d, u]
                 weights[n, d, t] = rest * lower[t, t].real
-            gain, error = 0j, _TINY
+            gain, error = 0j, TINY
             for s in range(streams):
                 response = 0j
                 for t in range(slots):
@@ -227,7 +227,7 @@ def solve_links(
             strength = gain.real**2 + gain.imag**2
             for t in range(slots):
                 error += noise * (weights[n, d, t].real ** 2 + weights[n, d, t].imag ** 2)
-                weights[n, d, t] *= gain.conjugate() * (1 / (strength + _TINY))
+                weights[n, d, t] *= gain.conjugate() * (1 / (strength + TINY))
             sinr[n, d] = strength / error
     return weights, sinr
 

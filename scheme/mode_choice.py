@@ -4,9 +4,20 @@ from itertools import permutations
 
 import numpy as np
 
-from scheme.equalisers import EqualiserKind, Matrices
-from scheme.rates import user_rate
+from scheme.equalisers import EqualiserKind, Indices, Matrices
+from scheme.rates import Errors, stream_sinrs
 from scheme.tables import Scheme
+
+
+def best_modes(
+    scheme: Scheme, receiver: int, channels: Matrices, error_level: float, kind: EqualiserKind
+) -> Indices:
+    """(placements, the scheme's modes): `choose_modes` for each of several placements."""
+    placements, subcarriers, antennas, modes = channels.shape
+    options = np.array(list(permutations(range(modes), scheme.mode_count)))
+    draws = channels.reshape(-1, antennas, modes)
+    rates = stream_sinrs(scheme, receiver, draws, kind, Errors(error_level), played=options).rates
+    return np.asarray(options[rates.reshape(-1, placements, subcarriers).sum(axis=2).argmax(0)] + 1)
 
 
 def choose_modes(
@@ -20,7 +31,4 @@ def choose_modes(
 
     `channels` is (subcarriers, transmit antennas, modes). The rest is as for `user_rate`.
     """
-    options = np.array(list(permutations(range(channels.shape[-1]), scheme.mode_count)))
-    played = np.moveaxis(channels[..., options], 2, 0)
-    rates = user_rate(scheme, receiver, played, kind, error_level).sum(axis=1)
-    return tuple((options[rates.argmax()] + 1).tolist())
+    return tuple(best_modes(scheme, receiver, channels[None], error_level, kind)[0].tolist())

@@ -1,16 +1,121 @@
-"""The rates that a scheme reaches with perfect clocks and perfect channel knowledge."""
+"""The symbol-level model: the SINRs and rates that a scheme reaches with perfect channel knowledge.
+
+Every calculated rate in the project comes from `stream_sinrs`.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from scheme.certificate import certify
 from scheme.combs import distinct_combs
-from scheme.equalisers import EqualiserKind, Matrices, check_channels, reception, solve
+from scheme.equalisers import (
+    EqualiserKind,
+    Indices,
+    Matrices,
+    check_channels,
+    reception,
+    with_conjugates,
+)
+from scheme.sinr import Block, block_sinrs
 from scheme.table_checks import SchemeError
 from scheme.tables import Scheme
 
-# Channels are equalised in batches of about this many matrix entries, which bounds the memory.
-_BATCH_ENTRIES = 2**18
+
+class Errors(NamedTuple):
+    """The radios' own errors, which grow with the signal and so set an error floor.
+
+    `level` is their power as a share of what arrives in a slot, spread over the whole band.
+    `drift_rad` is the rms phase that a stream's residual CFO adds from one slot to the next.
+    """
+
+    level: float = 0.0
+    drift_rad: float = 0.0
+
+
+NO_ERRORS = Errors()
+
+
+class StreamSinrs(NamedTuple):
+    """`sinr` is (cases, streams, draws). `shares` is each stream's part of the slots and band."""
+
+    sinr: NDArray[np.float64]
+    shares: NDArray[np.float64]
+
+    @property
+    def rates(self) -> NDArray[np.float64]:
+        """(cases, draws): Σ share · log2(1 + SINR), in bit per slot and subcarrier."""
+        return np.asarray(self.shares @ np.log2(1 + self.sinr))
+
+
+def stream_sinrs(
+    scheme: Scheme,
+    receiver: int,
+    channels: Matrices,
+    kind: EqualiserKind = "zf",
+    errors: Errors = NO_ERRORS,
+    amplitudes: ArrayLike = 1.0,
+    played: ArrayLike | None = None,
+    separable_only: bool = False,
+) -> StreamSinrs:
+    """One receiver's streams on (draws, transmit antennas, modes) channels, in several cases.
+
+    The channels are in units of the noise's amplitude. Each case has one of the `amplitudes`, and
+    a row of `played`: the antenna's modes, from 0, that serve as the scheme's. One value serves all
+    cases. With `separable_only`, the streams that cannot be zero-forced have no share.
+    """
+    modes = np.atleast_2d(np.arange(scheme.mode_count) if played is None else played)
+    scales, rows = np.broadcast_arrays(np.atleast_1d(amplitudes), np.arange(len(modes)))
+    gains = np.asarray(with_conjugates(channels) if scheme.conjugated.size else channels, complex)
+    sinrs, shares = [], []
+    for comb, share, block, own in _blocks(scheme, receiver):
+        sinrs.append(block_sinrs(gains, block, scales.astype(float), modes[rows], kind, *errors))
+        counted = np.ones(own.size)
+        if separable_only:
+            counted *= np.reshape(certify(scheme).separable[receiver], (-1, scheme.symbols))[comb, own]
+        shares.append(counted * share / scheme.slots)
+    return StreamSinrs(np.concatenate(sinrs, axis=1), np.concatenate(shares))
+
+
+@lru_cache(maxsize=256)
+def _blocks(scheme: Scheme, receiver: int) -> list[tuple[int, float, Block, Indices]]:
+    """For each kind of comb that serves the receiver: its share, its block and its own symbols.
+
+    A block leaves out the slots that no chain of streams links to a wanted one.
+    """
+    streams, blocks = reception(scheme, receiver), []
+    for comb, share in distinct_combs(scheme, receiver):
+        sent = streams.weights[comb] != 0
+        if not (own := np.flatnonzero(sent[streams.own].any(axis=1))).size:
+            continue
+        slots = sent[streams.own].any(axis=0)
+        for _ in range(scheme.slots):
+            slots = sent[(linked := sent[:, slots].any(axis=1))].any(axis=0)
+        linked[streams.own] = False
+        rows = np.ix_(np.r_[streams.own.start + own, np.flatnonzero(linked)], slots)
+        weights = streams.weights[comb][rows]
+        energy, times = np.abs(weights) ** 2, np.flatnonzero(slots)
+        lags = times - (energy @ times / energy.sum(axis=1))[:, None]
+        tables = streams.antennas[comb][rows], streams.modes[slots], scheme.slot_powers[:, slots]
+        contiguous = map(np.ascontiguousarray, (weights, lags, *tables))
+        blocks.append((comb, share, Block(own.size, *contiguous), own))
+    return blocks
+
+
+def user_rate(
+    scheme: Scheme,
+    receiver: int,
+    channels: Matrices,
+    kind: EqualiserKind = "zf",
+    error_level: float = 0.0,
+    separable_only: bool = False,
+) -> NDArray[np.float64]:
+    """(...): one receiver's share of the sum rate, on (..., transmit antennas, modes) channels."""
+    draws, errors = channels.reshape(-1, *channels.shape[-2:]), Errors(error_level)
+    streams = stream_sinrs(scheme, receiver, draws, kind, errors, separable_only=separable_only)
+    return streams.rates.reshape(channels.shape[:-2])
 
 
 def ideal_sum_rate(
@@ -28,55 +133,18 @@ def ideal_sum_rate(
     unless `every_stream` asks for the rate that its best filter leaves it. An array of SNRs puts
     its own axes first in the result.
     """
-    if (snrs_db := np.asarray(snr_db, float)).ndim:
-        return np.array(
-            [
-                ideal_sum_rate(scheme, channels, snr, kind, every_stream=every_stream)
-                for snr in snrs_db
-            ]
-        )
-    gains = np.asarray(channels)
+    gains, amplitudes = np.asarray(channels), 10 ** (np.asarray(snr_db, float) / 20)
     if gains.shape[-3:-1] != (scheme.users, scheme.transmit_antennas):
         raise SchemeError(
             f"channels must end in {scheme.users} receivers × {scheme.transmit_antennas} "
             f"transmitters × modes, but their shape is {gains.shape}"
         )
     check_channels(scheme, gains.shape, kind)
-    amplitude, separable_only = 10 ** (float(snrs_db) / 20), kind == "zf" and not every_stream
-    rates = [
-        user_rate(
-            scheme, k, gains[..., k, :, :].astype(complex) * amplitude, kind, 0, separable_only
-        )
+    draws, separable_only = gains.reshape(-1, *gains.shape[-3:]), kind == "zf" and not every_stream
+    rates = sum(
+        stream_sinrs(
+            scheme, k, draws[:, k], kind, NO_ERRORS, amplitudes.ravel(), None, separable_only
+        ).rates
         for k in range(scheme.users)
-    ]
-    return np.asarray(np.sum(rates, axis=0))
-
-
-def user_rate(
-    scheme: Scheme,
-    receiver: int,
-    channels: Matrices,
-    kind: EqualiserKind = "zf",
-    error_level: float = 0.0,
-    separable_only: bool = False,
-) -> NDArray[np.float64]:
-    """(...): one receiver's share of the sum rate, on (..., transmit antennas, modes) channels.
-
-    The channels are in units of the noise's amplitude. The radios' own errors add `error_level`
-    times the power that arrives in a slot, spread over the whole band.
-    """
-    streams, draws = reception(scheme, receiver), channels.reshape(-1, *channels.shape[-2:])
-    counted = np.ones((scheme.comb_count, scheme.symbols))
-    if separable_only:
-        counted *= np.reshape(certify(scheme).separable[receiver], counted.shape)
-    bits = np.zeros(len(draws))
-    step = max(1, _BATCH_ENTRIES // (scheme.slots * max(streams.weights.shape[1:])))
-    for start in range(0, len(draws), step):
-        batch = draws[start : start + step]
-        arriving = (np.abs(batch[:, :, streams.modes]) ** 2 * scheme.slot_powers).sum(axis=1)
-        whitening = (1 + error_level * arriving[:, None]) ** -0.5
-        for comb, share in distinct_combs(scheme, receiver):
-            signatures = streams.on([comb]).signatures(batch) * whitening
-            _, sinr = solve(signatures, streams.own, 1.0, kind)
-            bits[start : start + step] += share * np.log2(1 + sinr) @ counted[comb, : sinr.shape[1]]
-    return (bits / scheme.slots).reshape(channels.shape[:-2])
+    )
+    return np.reshape(rates, amplitudes.shape + gains.shape[:-3])

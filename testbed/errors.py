@@ -67,6 +67,14 @@ class InputError(ValueError):
     """A file, key or argument is wrong, and nothing has started. The command exits with 2."""
 
 
+class CurveError(InputError):
+    """The further curve of this `name` does not fit the bench."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 class RunError(RuntimeError):
     """The experiment could not go on. The command exits with 1."""
 

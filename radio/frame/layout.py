@@ -6,7 +6,7 @@ The header sits in the middle, so no payload is further than half a frame from i
 Preamble and frame ID lie at its two ends: the phase that a transmitter accumulates between them
 gives its CFO to a fraction of a hertz within one frame.
 
-The frames of the scheme under test, the first of a cycle, have *short* training: `training_combs`
+The frames of the schemes under test, the first of a cycle, have *short* training: `training_combs`
 antennas share each symbol. The other frames train one antenna at a time, so that no baseline pays
 for that saving. What does not fit in their header follows the frame ID, in place of payload.
 """
@@ -30,12 +30,18 @@ LONG_PAYLOAD_SYMBOLS = 400
 """A frame is not stretched beyond this for the sake of `MIN_BLOCKS`."""
 
 
+def can_train_short(scheme: Scheme) -> bool:
+    """A scheme on combs trains each antenna on every comb, so its training cannot be short."""
+    return scheme.comb_count == 1
+
+
 @dataclass(frozen=True)
 class Layout:
     """A frame's geometry. Names that end in `_at` are symbol indices from the frame's start.
 
-    `modes` are trained, and `block_slots` is the length of the scheme under test. TDMA takes one
-    slot for each of the network's wanted `links`: by default, one for each transmit antenna.
+    `modes` are trained. `block_slots` is the length of the first scheme under test, and
+    `further_block_slots` has that of each other one. TDMA takes one slot for each of the network's
+    wanted `links`: by default, one for each transmit antenna.
     """
 
     transmit_antennas: int
@@ -47,6 +53,7 @@ class Layout:
     duration_ms: float = 10.0
     links: int | None = None
     training_combs: int = 1
+    further_block_slots: tuple[int, ...] = ()
 
     @cached_property
     def symbol_samples(self) -> int:
@@ -151,14 +158,22 @@ class Layout:
         """Each symbol's time from the middle of the frame."""
         return (np.arange(self.symbols) - (self.symbols - 1) / 2) * self.symbol_s
 
-    def payload_at(self, scheme: Scheme, short: bool = False) -> Whole:
+    def is_under_test(self, curve: int) -> bool:
+        """Whether the frames in this place of a cycle carry a scheme under test."""
+        return curve <= len(self.further_block_slots)
+
+    def payload_at(self, scheme: Scheme, under_test: bool = False) -> Whole:
         """(slots, blocks): the symbol that carries each slot of each block of `scheme`.
 
-        With several symbols per slot, each of them belongs to a block of its own.
+        With several symbols per slot, each of them belongs to a block of its own. No block under
+        test straddles the header, across which the carriers would drift out of alignment.
         """
-        step = self.symbols_per_slot
-        starts = np.r_[self.payload_spans(short)][::step]
-        starts = starts[: starts.size // scheme.slots * scheme.slots].reshape(-1, scheme.slots)
+        step, size = self.symbols_per_slot, scheme.slots
+        short = under_test and can_train_short(scheme)
+        spans = [np.r_[span][::step] for span in self.payload_spans(short)]
+        spans = spans if under_test else [np.concatenate(spans)]
+        whole = np.concatenate([span[: span.size // size * size] for span in spans])
+        starts = whole.reshape(-1, size)
         symbols: Whole = starts.T[:, :, None] + np.arange(step)
         return symbols.reshape(scheme.slots, -1)
 
@@ -176,10 +191,11 @@ class Layout:
         modes[:, self.probe_at // step + 1] = 2
         modes[1:, self.probe_at // step + 2] = 2
         for curve, scheme in enumerate(cycle):
-            wanted, short = scheme.modes[user], curve == 0
+            wanted, tested = scheme.modes[user], self.is_under_test(curve)
+            short = tested and can_train_short(scheme)
             played = np.take(chosen[curve], wanted - 1) if chosen else wanted
             modes[curve, self.training_at(short) // step] = np.arange(1, self.modes + 1)
-            modes[curve, self.payload_at(scheme, short) // step] = played[:, None]
+            modes[curve, self.payload_at(scheme, tested) // step] = played[:, None]
         return [int(mode) for mode in modes.ravel()]
 
     def _whole_slots(self, symbols: int) -> int:
@@ -196,13 +212,22 @@ class Layout:
 
     @cached_property
     def payload_slots(self) -> int:
-        """Whole blocks in each half, near the wanted duration, leaving TDMA fewest idle slots."""
-        step, unit = self.symbols_per_slot, 2 * self.block_slots
+        """Whole blocks in each half, near the wanted duration.
+
+        Among such lengths, it leaves the fewest idle slots to further schemes, and then to TDMA.
+        """
+        step, unit, further = self.symbols_per_slot, 2 * self.block_slots, self.further_block_slots
         links = self.links or self.transmit_antennas
         wanted = self.duration_ms * 1e-3 / self.symbol_s - self.header_symbols
-        enough = min(MIN_BLOCKS * max(self.block_slots, links), LONG_PAYLOAD_SYMBOLS)
+        enough = min(MIN_BLOCKS * max(self.block_slots, links, *further), LONG_PAYLOAD_SYMBOLS)
         extra = self._extra_training_symbols // step
-        least = math.ceil(max(max(enough / step, links) + extra, 3 * extra) / unit)
+        needed = max(enough / step, links, *(2 * slots for slots in further)) + extra
+        least = math.ceil(max(needed, 3 * extra) / unit)
         nearest = max(least, round(wanted / step / unit))
+
+        def waste(n: int) -> tuple[int, int, int]:
+            idle = sum(unit * n // 2 % slots for slots in further)
+            return idle, (unit * n - extra) % links, abs(n - nearest)
+
         choices = range(max(least, math.ceil(0.75 * nearest)), int(1.25 * nearest) + 1)
-        return unit * min(choices, key=lambda n: ((unit * n - extra) % links, abs(n - nearest)))
+        return unit * min(choices, key=waste)

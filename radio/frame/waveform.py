@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from radio.arrays import Real, Whole
-from radio.frame.layout import Layout
+from radio.frame.layout import Layout, can_train_short
 from radio.frame.ofdm import DATA, SUBCARRIERS
 from radio.frame.qam import Constellation
 from radio.frame.signals import IDLE_TAG, KnownPayload
@@ -67,9 +67,13 @@ class Waveform:
         """The back-off of training and payload. An idle frame trains at full power."""
         return 1.0 if tag == IDLE_TAG else float(10 ** (self.power_db[tag - 1] / 20))
 
+    def is_short(self, curve: int) -> bool:
+        """Whether the curve's frames have short training."""
+        return self.layout.is_under_test(curve) and can_train_short(self.cycle[curve])
+
     def payload_at(self, curve: int) -> Whole:
         """(slots, blocks): the symbols that carry the curve's scheme."""
-        return self.layout.payload_at(self.cycle[curve], short=curve == 0)
+        return self.layout.payload_at(self.cycle[curve], self.layout.is_under_test(curve))
 
     def blocks(self, curve: int) -> int:
         """How many blocks of the curve's scheme a frame holds."""
@@ -90,7 +94,7 @@ class Waveform:
 
     def training_combs(self, curve: int) -> int:
         """A receiver interpolates between the subcarriers of an antenna's comb if it exceeds 1."""
-        return self.layout.training_combs if curve == 0 else 1
+        return self.layout.training_combs if self.is_short(curve) else 1
 
     def known_payload(self, curve: int, user: int) -> KnownPayload:
         """A user's pilots and test data in the curve's frames."""
@@ -114,7 +118,7 @@ class Waveform:
         too, and its channel estimates gain as much. In that case all antennas train at once, and
         their combs rotate from symbol to symbol. An `idle` frame in the curve's place does not.
         """
-        at, combs = self.layout.training_at(short=curve == 0), self.training_combs(curve)
+        at, combs = self.layout.training_at(self.is_short(curve)), self.training_combs(curve)
         antennas = np.arange(len(at))[:, None]
         if idle or self.cycle[curve].comb_count == 1:
             own = antennas[..., None] % combs == comb_of_subcarriers(combs)

@@ -8,7 +8,7 @@ from radio.device import RadioError
 from testbed.backends import radios
 from testbed.config.bench import Bench
 from testbed.config.overrides import Overrides
-from testbed.config.own_equaliser import own_equaliser
+from testbed.config.own_equaliser import own_equalisers
 from testbed.config.run_plan import load_plan
 from testbed.errors import InputError
 from testbed.runtime.node_loop import joined, serve_radio
@@ -33,7 +33,8 @@ def serve_node(
             f"{bench}: `bia run` starts {name} itself. Give its entry `remote = true`."
         )
     if role == "rx":
-        plan = dataclasses.replace(plan, own_equaliser=own_equaliser(plan.bench, bench, overrides))
+        own = own_equalisers(plan.bench, bench, overrides)
+        plan = dataclasses.replace(plan, own_equalisers=own)
     radios.check_libraries(plan, [name])
     try:
         # If this node is killed, the coordinator cannot reach its radio to silence it.

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import logging
+import re
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -17,9 +18,9 @@ from radio.frame.signals import IDLE_TAG
 from radio.receive.header import HeaderReader
 from radio.receive.own_equaliser import OwnEqualiser
 from radio.receive.symbols import clips
-from scheme.equalisers import EQUALISERS
+from testbed.config.further_curves import check_names
 from testbed.config.overrides import Overrides, apply_overrides, parse_overrides
-from testbed.config.own_equaliser import own_equaliser, with_equaliser
+from testbed.config.own_equaliser import own_equalisers, with_equaliser
 from testbed.config.rules import check_rules
 from testbed.config.run_plan import RunPlan, load_plan
 from testbed.config.typed_table import TableError
@@ -34,7 +35,7 @@ from testbed.report.outputs import write_outputs
 from testbed.report.shown_run import Run
 from testbed.storage import iq_recording, provenance, records, resuming, run_folder
 
-KEYS = ("experiment.equaliser", "experiment.window_db", "name")
+KEYS = ("experiment.equaliser", "curves.N.equaliser", "experiment.window_db", "name")
 """What a replay can change. Every other key has affected the samples."""
 
 DAMAGED = "a damaged recording"
@@ -66,12 +67,12 @@ def replay(
     plan = _overridden(original, overrides)
     parts = [r for r in run_folder.read_records(folder) if isinstance(r, records.Part)]
     _check_recorded(folder, plan, parts)
-    own = own_equaliser(plan.bench, folder, overrides, equaliser)
+    own = own_equalisers(plan.bench, folder, overrides, equaliser)
     if Path(out or "runs").resolve().is_relative_to(folder.resolve()):
         raise InputError(f"a replay never writes inside {folder}. Name another folder with --out.")
     with contextlib.closing(run_folder.claim_folder(out, f"{plan.bench.name}-replay")) as log:
         target = log.folder
-        plan = _with_channels(dataclasses.replace(plan, own_equaliser=own), original, parts)
+        plan = _with_channels(dataclasses.replace(plan, own_equalisers=own), original, parts)
         plan = run_folder.store_run(target, plan, provenance.software_versions(plan))
         player, totals = _Player(folder, original, plan), Totals(plan)
         for record in player.replayed():
@@ -86,7 +87,7 @@ def replay(
     for warning in warnings:
         _log.warning("%s", warning)
     name = plan.bench.experiment.equaliser
-    how = "" if own else f", with the {name.upper()} equaliser"
+    how = "" if own or plan.further else f", with the {name.upper()} equaliser"
     note = f"This is a replay of the samples recorded in {folder.resolve().name}{how}."
     return write_outputs(target, plan, totals, Ending(notes=(note, *warnings)), report)
 
@@ -94,7 +95,8 @@ def replay(
 def _overridden(plan: RunPlan, overrides: Overrides) -> RunPlan:
     changes = parse_overrides(overrides)
     for change in changes:
-        if (key := ".".join(map(str, change.path))) not in KEYS:
+        key = ".".join(map(str, change.path))
+        if re.sub(r"\d+", "N", key) not in KEYS:
             raise InputError(
                 f"--set {key}: the samples are already recorded, so a replay can change only "
                 f"{', '.join(KEYS)}."
@@ -103,10 +105,11 @@ def _overridden(plan: RunPlan, overrides: Overrides) -> RunPlan:
     without_files = replace(bench, simulator=replace(bench.simulator, channel_file=None))
     try:
         if changes:
+            check_names(bench)
             check_rules(without_files, plan.scheme)
     except TableError as error:
         raise InputError(f"--set {error}") from None
-    return RunPlan(bench, plan.scheme)
+    return dataclasses.replace(plan, bench=bench)
 
 
 def _with_channels(plan: RunPlan, original: RunPlan, parts: list[records.Part]) -> RunPlan:
@@ -141,7 +144,6 @@ class _Player:
             HeaderReader(plan.waveform, plan.family(n).clip_level) for n in plan.receivers
         ]
         self._original = original
-        self._repeatable = original.bench.experiment.equaliser in EQUALISERS
         self._decoder = functools.cache(UserDecoder)
         self._part = records.Part(0, "")
         self._measured = np.zeros(
@@ -257,7 +259,7 @@ class _Player:
         new = self._decoder(self._plan, old.user, old.receiver).measure(payload)
         # Damage to a payload alone leaves the header valid, and shows only in the score. That of
         # a user's own equaliser cannot be checked, since its code is not kept.
-        if not _same(new.rate, old.rate) and (curve or self._repeatable):
+        if not _same(new.rate, old.rate) and not self._original.curves[curve].own_name:
             decoder = self._decoder(self._original, old.user, old.receiver)
             as_run = decoder.equalise(payload.frame, payload.neighbours, old.modes)
             score = as_run.decoder.score(payload.frame.where.number, as_run.equalised)

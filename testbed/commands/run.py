@@ -15,9 +15,10 @@ from scheme import Scheme
 from testbed.backends import radios
 from testbed.config.bench import Bench
 from testbed.config.channels.load import ChannelReader
+from testbed.config.further_curves import GivenCurves
 from testbed.config.load import in_folder
 from testbed.config.overrides import Overrides
-from testbed.config.own_equaliser import own_equaliser, packed, with_equaliser
+from testbed.config.own_equaliser import own_equalisers, packed, with_equaliser
 from testbed.config.run_plan import RunPlan, load_plan
 from testbed.control.coordinator import Coordinator
 from testbed.control.placements import wait_for_enter
@@ -45,6 +46,7 @@ def run(
     scheme: Scheme | None = None,
     channels: ArrayLike | ChannelReader | None = None,
     equaliser: str | OwnEqualiser | None = None,
+    curves: GivenCurves | None = None,
     record: bool = False,
     resume: bool = False,
     processes: bool = True,
@@ -56,7 +58,8 @@ def run(
 
     `overrides` are as for `--set`. `scheme` and an array of `channels` take the place of the
     bench's own. The folder keeps a copy of both, however they were given. `equaliser` is a function
-    of an `Observation`, or a value of `experiment.equaliser`.
+    of an `Observation`, or a value of `experiment.equaliser`. `curves` adds further schemes under
+    test by name, each a `Scheme` or a pair of one and its equaliser.
 
     Without `processes`, a `sim` bench runs in this process, with the same result. `report` writes
     report.html and its figures, and `progress` shows the live view. In a lab, `operator` blocks
@@ -66,15 +69,15 @@ def run(
     source, overrides = bench, with_equaliser(overrides, equaliser)
     if resume and not isinstance(bench, Bench) and Path(bench).is_dir():
         bench, out = Path(bench, run_folder.BENCH), out or bench
-    plan = load_plan(bench, overrides, seed, scheme, channels)
+    plan = load_plan(bench, overrides, seed, scheme, channels, curves)
     radios.check_tools(plan, processes)
-    find_equaliser = functools.partial(own_equaliser, plan.bench, source, overrides, equaliser)
+    imported = functools.partial(own_equalisers, plan.bench, source, overrides, equaliser, curves)
     if resume:
         log = run_folder.ResultLog(resuming.folder_to_resume(plan, out))
     else:
-        plan = dataclasses.replace(plan, own_equaliser=find_equaliser())
+        plan = dataclasses.replace(plan, own_equalisers=imported())
         if processes:
-            packed(plan.own_equaliser)  # refused, if at all, before a folder is made
+            packed(plan.own_equalisers)  # refused, if at all, before a folder is made
         if record:
             iq_recording.check_room(Path(out or "."), plan, plan.bench.experiment.placements)
         log = run_folder.claim_folder(out, plan.bench.name)
@@ -91,7 +94,7 @@ def run(
         todo = [*totals.untried, *sorted(totals.failed - totals.placements.keys())]
         versions = plan.bench.versions
         if resume and todo:  # a finished run's report needs none of its code
-            plan = dataclasses.replace(plan, own_equaliser=find_equaliser())
+            plan = dataclasses.replace(plan, own_equalisers=imported())
             resuming.check_equaliser(folder, totals.parts, versions := _versions(plan))
         if todo:
             provenance.warn_of_other_versions(earlier_versions, versions)

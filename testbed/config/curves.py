@@ -1,4 +1,4 @@
-"""The curves of an experiment: the scheme under test, its baselines, and a control."""
+"""The curves of an experiment: the schemes under test, their baselines, and a control."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -33,8 +33,8 @@ LABELS = {
 class Curve:
     """One line of the results: a scheme, and the equaliser that decodes it.
 
-    `own_equaliser`, if a user gave one, decodes in place of `equaliser`, which then only gives the
-    ideal rates and the choice of modes.
+    `own_name` names a user's own equaliser, which is `own_equaliser` once it is imported. It
+    decodes in place of `equaliser`, which then only gives the ideal rates and the choice of modes.
     """
 
     name: str
@@ -42,6 +42,7 @@ class Curve:
     scheme: Scheme
     equaliser: EqualiserKind
     role: Role
+    own_name: str = ""
     own_equaliser: OwnEqualiser | None = None
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ from msgspec.structs import replace
 from scheme import Scheme, SchemeError, construct
 from testbed.config.bench import Bench
 from testbed.config.bundled import bundled_benches, bundled_path
+from testbed.config.further_curves import GivenCurves, check_names, split, with_given_curves
 from testbed.config.overrides import Override, Overrides, apply_overrides, parse_overrides
+from testbed.config.own_equaliser import equaliser_name
 from testbed.config.rules import check_rules
 from testbed.config.schema import MAX_USERS, ReceiverEntry, Setup, TransmitterEntry
 from testbed.config.scheme_file import read_scheme
@@ -40,12 +43,13 @@ def load_bench(
     seed: int | None = None,
     scheme: Scheme | None = None,
     channels_given: bool = False,
+    curves: GivenCurves | None = None,
 ) -> Bench:
     """A bench with its defaults filled in, its paths absolute and every rule checked.
 
     `source` is a path, a bundled bench's name, or a bench. Paths in a file are relative to that
-    file, and those in `overrides` to the working directory. A `scheme` and channels that are given
-    in memory are named as the run folder will keep them, relative to it.
+    file, and those in `overrides` to the working directory. A `scheme`, channels and `curves` that
+    are given in memory are named as the run folder will keep them, relative to it.
     """
     changes = parse_overrides(overrides) + parse_overrides({} if seed is None else {"seed": seed})
     bench, origin = read_source(source)
@@ -55,7 +59,10 @@ def load_bench(
     later = [c for c in changes if c.path[0] in ("transmitters", "receivers") and len(c.path) > 1]
     bench = apply_overrides(bench, [change for change in changes if change not in later])
     bench = _with_absolute_paths(bench, Path.cwd())
+    schemes, equalisers = split(curves)
+    bench = with_given_curves(bench, schemes, {n: equaliser_name(e) for n, e in equalisers.items()})
     try:
+        check_names(bench)
         bench = _with_given(bench, scheme, channels_given)
         scheme = _checked_scheme(bench, scheme, changes)
         bench = replace(bench, scheme=replace(bench.scheme, users=scheme.users))
@@ -138,27 +145,33 @@ def as_bench(tables: dict[str, Any], origin: str) -> Bench:
 
 
 def _with_absolute_paths(bench: Bench, folder: Path) -> Bench:
-    for section_name, key in _PATH_KEYS:
-        section = getattr(bench, section_name)
-        path = getattr(section, key)
+    def absolute(key: str, path: str) -> str:
         try:
-            absolute = os.path.realpath(folder / os.path.expanduser(path)) if path else None
+            return os.path.realpath(folder / os.path.expanduser(path))
         except UnicodeEncodeError as error:
             raise InputError(
-                f"{section_name}.{key}: this locale ({error.encoding}) cannot spell {shown(path)}. "
+                f"{key}: this locale ({error.encoding}) cannot spell {shown(path)}. "
                 "Set LC_ALL=C.UTF-8."
             ) from None
-        bench = replace(bench, **{section_name: replace(section, **{key: absolute})})
-    return bench
+
+    return _with_paths(bench, absolute)
 
 
 def in_folder(bench: Bench, folder: Path) -> Bench:
     """The bench with the paths that are relative to a run's folder made absolute."""
-    for section_name, key in _PATH_KEYS:
-        if path := getattr(section := getattr(bench, section_name), key):
-            absolute = os.path.normpath(folder.resolve() / path)
-            bench = replace(bench, **{section_name: replace(section, **{key: absolute})})
-    return bench
+    return _with_paths(bench, lambda _, path: os.path.normpath(folder.resolve() / path))
+
+
+def _with_paths(bench: Bench, convert: Callable[[str, str], str]) -> Bench:
+    """The bench with `convert(key, path)` in place of each path. An empty path is unset."""
+
+    def converted(table: Any, within: str, key: str) -> Any:
+        path = getattr(table, key)
+        return replace(table, **{key: convert(f"{within}.{key}", path) if path else None})
+
+    sections = {name: converted(getattr(bench, name), name, key) for name, key in _PATH_KEYS}
+    curves = [converted(entry, f"curves.{n}", "file") for n, entry in enumerate(bench.curves, 1)]
+    return replace(bench, **sections, curves=tuple(curves))
 
 
 def _with_given(bench: Bench, scheme: object, channels_given: bool) -> Bench:
@@ -250,9 +263,9 @@ def _with_defaults(bench: Bench) -> Bench:
 
 
 def _without_unset(value: Any) -> Any:
-    """TOML has no null, so a key that is not set is left out, as is an unused name for antennas."""
+    """TOML has no null, so a key that is not set is left out, as are unused lists of a few kinds."""
     if isinstance(value, dict):
-        unset = {key for key in ("users", "antennas") if value.get(key) == ()}
+        unset = {key for key in ("users", "antennas", "curves") if value.get(key) == ()}
         return {k: _without_unset(v) for k, v in value.items() if v is not None and k not in unset}
     if isinstance(value, list | tuple):
         return [_without_unset(item) for item in value]

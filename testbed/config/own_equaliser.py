@@ -1,4 +1,4 @@
-"""Imports the function that `experiment.equaliser` names, the only code that a bench can name.
+"""Imports the user's own equalisers, which are the only code that a bench can name.
 
 A run folder may come from someone else, so its equaliser is imported only if the user names it too.
 """
@@ -22,56 +22,75 @@ import cloudpickle
 from radio.receive.own_equaliser import OwnEqualiser
 from scheme.equalisers import EQUALISERS
 from testbed.config.bench import Bench
+from testbed.config.further_curves import GivenCurves, split
 from testbed.config.overrides import Overrides, parse_overrides
 from testbed.errors import InputError
 
 _KEY = "experiment.equaliser"
 
 
+def equaliser_name(equaliser: str | OwnEqualiser) -> str:
+    """How a bench names an equaliser that was given in Python."""
+    if not (isinstance(equaliser, str) or callable(equaliser)):
+        raise InputError(f"equaliser: expected a function or its name, got {equaliser!r}.")
+    return equaliser if isinstance(equaliser, str) else _name_of(equaliser)
+
+
 def with_equaliser(overrides: Overrides, equaliser: str | OwnEqualiser | None) -> Overrides:
     """`overrides`, extended by the name of `equaliser` if one is given."""
     if equaliser is None:
         return overrides
-    if not (isinstance(equaliser, str) or callable(equaliser)):
-        raise InputError(f"equaliser: expected a function or its name, got {equaliser!r}.")
-    name = equaliser if isinstance(equaliser, str) else _name_of(equaliser)
+    name = equaliser_name(equaliser)
     if isinstance(overrides, Mapping):
         return {**overrides, _KEY: name}
     return [*([overrides] if isinstance(overrides, str) else overrides), f"{_KEY}={name}"]
 
 
-def own_equaliser(
-    bench: Bench, source: object, overrides: Overrides, given: str | OwnEqualiser | None = None
-) -> OwnEqualiser | None:
-    """The function for a `bench` loaded from `source` with `overrides`; None for a built-in one."""
-    name = bench.experiment.equaliser
-    if name in EQUALISERS:
-        return None
-    if callable(given) and name == _name_of(given):
-        return given
-    folders = [Path.cwd()]
+def own_equalisers(
+    bench: Bench,
+    source: object,
+    overrides: Overrides,
+    equaliser: str | OwnEqualiser | None = None,
+    curves: GivenCurves | None = None,
+) -> dict[str, OwnEqualiser]:
+    """The functions of the curves that have one, by curve name.
+
+    The `bench` was loaded from `source`, with the other arguments as `run` takes them.
+    """
+    given = {bench.equalisers[name][0]: each for name, each in split(curves)[1].items()}
+    named = {".".join(map(str, each.path)) for each in parse_overrides(overrides)} | set(given)
+    given |= {_KEY: equaliser} if equaliser else {}
     path = Path(source) if isinstance(source, str | os.PathLike) else None
-    if bench.versions or (path and (path.is_dir() or (path.parent / "results.jsonl").exists())):
-        if all(".".join(map(str, each.path)) != _KEY for each in parse_overrides(overrides)):
+    of_a_run = path and (path.is_dir() or (path.parent / "results.jsonl").exists())
+    untrusted = bench.versions or of_a_run
+    beside = [path.parent.resolve()] if path and path.is_file() and not untrusted else []
+    found = {}
+    for curve, (key, name) in bench.equalisers.items():
+        if callable(function := given.get(key)) and name == _name_of(function):
+            found[curve] = function
+        elif name not in EQUALISERS:
+            if untrusted and key not in named:
+                raise InputError(
+                    f"this run used the equaliser {name}, and code that a run folder names is "
+                    f"never imported automatically. If you trust it, name it again: --set {key}="
+                    f"{name}. In Python, pass {'equaliser' if key == _KEY else 'curves'}=."
+                )
+            found[curve] = _imported(key, name, [Path.cwd(), *beside])
+    return found
+
+
+def packed(equalisers: Mapping[str, OwnEqualiser]) -> dict[str, bytes]:
+    """Each function, pickled for another process."""
+    pickled = {}
+    for curve, equaliser in equalisers.items():
+        try:
+            pickled[curve] = bytes(cloudpickle.dumps(equaliser))
+        except Exception as error:
             raise InputError(
-                f"this run used the equaliser {name}, and code that a run folder names is never "
-                f"imported automatically. If you trust it, name it again: --set {_KEY}={name}. "
-                "In Python, pass equaliser=."
-            )
-    elif path and path.is_file():
-        folders.append(path.parent.resolve())
-    return _imported(name, folders)
-
-
-def packed(equaliser: OwnEqualiser | None) -> bytes:
-    """The function, pickled for another process. It is empty if there is no function."""
-    try:
-        return bytes(cloudpickle.dumps(equaliser)) if equaliser else b""
-    except Exception as error:
-        raise InputError(
-            f"your equaliser {_name_of(equaliser)} cannot be sent to another process ({error}). "
-            "Put it in a module, or use no open file, lock or socket in it."
-        ) from error
+                f"your equaliser {_name_of(equaliser)} cannot be sent to another process "
+                f"({error}). Put it in a module, or use no open file, lock or socket in it."
+            ) from error
+    return pickled
 
 
 def equaliser_version(equaliser: OwnEqualiser) -> str:
@@ -99,7 +118,7 @@ def _code_of(function: Any) -> bytes:
     return repr((code.co_code, code.co_names, constants)).encode()
 
 
-def _imported(name: str, folders: list[Path]) -> OwnEqualiser:
+def _imported(key: str, name: str, folders: list[Path]) -> OwnEqualiser:
     module, _, function = name.partition(":")
     sys.path += [str(folder) for folder in folders if str(folder) not in sys.path]
     importlib.invalidate_caches()
@@ -108,14 +127,14 @@ def _imported(name: str, folders: list[Path]) -> OwnEqualiser:
     except (Exception, SystemExit) as error:
         if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
             raise InputError(
-                f"{_KEY}: no module {module}. Put {module.replace('.', '/')}.py in the working "
+                f"{key}: no module {module}. Put {module.replace('.', '/')}.py in the working "
                 "folder or beside the bench, or install it."
             ) from None
         raise InputError(
-            f"{_KEY}: your equaliser {name} does not load: {type(error).__name__}: {error}"
+            f"{key}: your equaliser {name} does not load: {type(error).__name__}: {error}"
         ) from error
     if not callable(found):
-        raise InputError(f"{_KEY}: {name} is not a function.")
+        raise InputError(f"{key}: {name} is not a function.")
     return cast(OwnEqualiser, found)
 
 

@@ -1,6 +1,7 @@
 """What follows from a bench: its curves, its waveform, its nodes and their passes."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import cast
@@ -10,7 +11,7 @@ import msgspec
 from antenna_ctrl.protocol import MAX_DELAY_S, MAX_SLOTS, MIN_SLOT_S
 from radio.device import RadioSettings
 from radio.families import Family
-from radio.frame.layout import Layout
+from radio.frame.layout import Layout, can_train_short
 from radio.frame.waveform import MAX_COMBS, Waveform
 from radio.receive.own_equaliser import OwnEqualiser
 from scheme import EqualiserKind, Scheme, SchemeError
@@ -26,11 +27,15 @@ AIR = "the air"
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What nodes and coordinator know of a run. Everything counts from 0 here."""
+    """What nodes and coordinator know of a run. Everything counts from 0 here.
+
+    `further` has the scheme of each of the bench's `curves`. `own_equalisers` are by curve name.
+    """
 
     bench: Setup
     scheme: Scheme
-    own_equaliser: OwnEqualiser | None = field(default=None, kw_only=True)
+    further: tuple[Scheme, ...] = field(default=(), kw_only=True)
+    own_equalisers: Mapping[str, OwnEqualiser] = field(default_factory=dict, kw_only=True)
     receiver_names: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
@@ -45,8 +50,8 @@ class Plan:
             raise InputError(
                 f"{self.bench.name}: {frames} curves of {layout.slots} slots "
                 f"({layout.frame_s * 1e3:.0f} ms) each exceed the antenna controller's {MAX_SLOTS} "
-                f"slots or {1.9 * MAX_DELAY_S:.2f} s. Use fewer experiment.baselines, or a shorter "
-                "scheme or frame."
+                f"slots or {1.9 * MAX_DELAY_S:.2f} s. Use fewer curves or experiment.baselines, "
+                "or a shorter scheme or frame."
             )
         for n, curve in enumerate(self.curves):
             if curve.scheme.comb_count > MAX_COMBS or not self.waveform.blocks(n):
@@ -66,11 +71,25 @@ class Plan:
         return self.scheme.transmit_antennas
 
     @cached_property
+    def tested(self) -> tuple[Curve, ...]:
+        """The curves under test. Beside a user's own equaliser, ZF is built in."""
+        bench, curves = self.bench, []
+        # Beside other schemes of alignment, the main one is better known by its construction.
+        named = bench.scheme.construction if bench.curves and not bench.scheme.file else None
+        labels = [bench.scheme.label or named or LABELS[MAIN], *(e.label for e in bench.curves)]
+        for (name, (_, equaliser)), label, scheme in zip(
+            bench.equalisers.items(), labels, (self.scheme, *self.further), strict=True
+        ):
+            own = "" if equaliser in EQUALISERS else equaliser
+            kind = cast(EqualiserKind, "zf" if own else equaliser)
+            function = self.own_equalisers.get(name)
+            curves.append(Curve(name, label or name, scheme, kind, Role.UNDER_TEST, own, function))
+        return tuple(curves)
+
+    @property
     def main(self) -> Curve:
-        """The curve of the bench's `[scheme]`. Beside a user's own equaliser, ZF is built in."""
-        named = self.bench.experiment.equaliser
-        kind = cast(EqualiserKind, named if named in EQUALISERS else "zf")
-        return Curve(MAIN, LABELS[MAIN], self.scheme, kind, Role.UNDER_TEST, self.own_equaliser)
+        """The curve of the bench's `[scheme]`."""
+        return self.tested[0]
 
     @cached_property
     def curves(self) -> tuple[Curve, ...]:
@@ -79,7 +98,7 @@ class Plan:
             others = [compared_curve(name, self.main) for name in self.bench.experiment.baselines]
         except SchemeError as error:
             raise InputError(f"{self.bench.name}: experiment.baselines: {error}.") from None
-        return (self.main, *others)
+        return (*self.tested, *others)
 
     def curve_in(self, frame_number: int) -> Curve:
         return self.curves[frame_number % len(self.curves)]
@@ -90,12 +109,11 @@ class Plan:
 
     @cached_property
     def layout(self) -> Layout:
-        frame = self.bench.frame
-        # A scheme on combs trains each antenna on every comb, so its training cannot be short.
-        combs = frame.training_combs if self.scheme.comb_count == 1 else 1
+        frame, schemes = self.bench.frame, (self.scheme, *self.further)
+        combs = frame.training_combs if any(map(can_train_short, schemes)) else 1
         return Layout(
             transmit_antennas=self.transmit_antennas,
-            modes=self.bench.antenna.modes or max(2, self.scheme.mode_count),
+            modes=self.bench.antenna.modes or max(2, *(each.mode_count for each in schemes)),
             block_slots=self.scheme.slots,
             sample_rate_hz=self.bench.radio.sample_rate_hz,
             prefix_samples=frame.prefix_samples,
@@ -103,6 +121,7 @@ class Plan:
             duration_ms=frame.duration_ms,
             links=len(self.scheme.links),
             training_combs=min(combs, self.transmit_antennas),
+            further_block_slots=tuple(scheme.slots for scheme in self.further),
         )
 
     @cached_property
@@ -153,6 +172,11 @@ class Plan:
         return self.bench.radio.buffer_samples / self.bench.radio.sample_rate_hz
 
     @property
+    def loop_s(self) -> float:
+        """About how long an order to the transmitters takes to show in the reports."""
+        return (self.bench.radio.queued_buffers + 4) * self.buffer_s + 2 * self.layout.frame_s
+
+    @property
     def pin_levels(self) -> tuple[int, ...]:
         """Pins A (bit 0) and B (bit 1) in each mode that the frame trains."""
         levels = self.bench.antenna.pin_levels[: self.layout.modes]
@@ -192,8 +216,9 @@ class Plan:
         frame = msgspec.structs.asdict(bench.frame)
         if bench.frame.training_combs == 1:
             del frame["training_combs"]
+        further = [(scheme_json(c.scheme), c.own_name or c.equaliser) for c in self.tested[1:]]
         parts = {
-            "scheme": scheme_json(self.scheme),
+            "scheme": (scheme_json(self.scheme), further) if further else scheme_json(self.scheme),
             "experiment": (
                 experiment.power_db,
                 experiment.baselines,

@@ -82,13 +82,13 @@ def _experiment(bench: Bench) -> Problems:
         yield "experiment.baselines", f"{baseline} is given twice. Keep one."
     if experiment.window_db[0] >= experiment.window_db[1]:
         yield "experiment.window_db", "give the lower SNR first, then a higher one."
-    if experiment.equaliser not in EQUALISERS and not _OWN.fullmatch(experiment.equaliser):
-        yield (
-            "experiment.equaliser",
-            f"{shown(experiment.equaliser)} is unknown. "
-            f"{suggestion(experiment.equaliser, EQUALISERS)} Name your own as module:function, "
-            "like mine:equalise for a function in mine.py.",
-        )
+    for key, equaliser in bench.equalisers.values():
+        if equaliser not in EQUALISERS and not _OWN.fullmatch(equaliser):
+            yield (
+                key,
+                f"{shown(equaliser)} is unknown. {suggestion(equaliser, EQUALISERS)} Name your own "
+                "as module:function, like mine:equalise for a function in mine.py.",
+            )
     if experiment.move != "hop":
         return
     if experiment.hop_band_hz is None:

@@ -1,5 +1,6 @@
 """A plan with all that the user gave: the simulator's settings and the channel file too."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +13,7 @@ from scheme import Scheme
 from testbed.config.bench import Bench
 from testbed.config.channels.load import ChannelReader, Channels
 from testbed.config.channels.responses import Band
+from testbed.config.further_curves import GivenCurves, further_schemes, split
 from testbed.config.load import bench_scheme, load_bench
 from testbed.config.overrides import Overrides, parse_overrides
 from testbed.config.plan import Plan
@@ -32,8 +34,8 @@ class RunPlan(Plan):
     @cached_property
     def blind(self) -> Plan:
         """The plan without the simulator's settings or the seed."""
-        own, names = self.own_equaliser, self.receiver_names
-        return Plan(self.bench.setup(), self.scheme, own_equaliser=own, receiver_names=names)
+        known = {field.name: getattr(self, field.name) for field in dataclasses.fields(Plan)}
+        return Plan(**known | {"bench": self.bench.setup()})
 
     @cached_property
     def channels(self) -> Complex | None:
@@ -55,14 +57,16 @@ def load_plan(
     seed: int | None = None,
     scheme: Scheme | None = None,
     channels: ArrayLike | ChannelReader | None = None,
+    curves: GivenCurves | None = None,
 ) -> RunPlan:
     """A bench and all the files that it names, checked before anything starts.
 
-    `scheme` and an array of `channels` take the place of the bench's own.
+    `scheme` and an array of `channels` take the place of the bench's own, and `curves` add to its.
     """
     reader = channels if isinstance(channels, ChannelReader) else ChannelReader(channels)
-    loaded = load_bench(bench, overrides, seed, scheme, reader.array is not None)
-    plan = RunPlan(loaded, scheme or bench_scheme(loaded))
+    loaded = load_bench(bench, overrides, seed, scheme, reader.array is not None, curves)
+    scheme = scheme or bench_scheme(loaded)
+    plan = RunPlan(loaded, scheme, further=further_schemes(loaded, scheme, split(curves)[0]))
     snr_is_set = ("simulator", "snr_db") in [change.path for change in parse_overrides(overrides)]
     if not (given := _read(plan, reader, snr_is_set)):
         return plan
@@ -71,7 +75,7 @@ def load_plan(
         count = f"{placements} placements" if placements > 1 else "one placement"
         reader.say(f"The channel file has {count}, so no more are run.")
         loaded = replace(loaded, experiment=replace(loaded.experiment, placements=placements))
-    plan = RunPlan(replace(loaded, simulator=given.model), plan.scheme, given)
+    plan = dataclasses.replace(plan, bench=replace(loaded, simulator=given.model), given=given)
     if plan.hops_repeat_channels:
         reader.say(HOPS_REPEAT_CHANNELS)
     return plan

@@ -9,7 +9,7 @@ from radio.families import FAMILIES, Family, family_at
 from scheme import CONSTRUCTIONS
 from scheme.baselines import BASELINES
 from scheme.equalisers import EQUALISERS
-from testbed.config.curves import CONTROL
+from testbed.config.curves import CONTROL, MAIN
 from testbed.config.typed_table import fold
 
 MAX_USERS = 16
@@ -33,6 +33,23 @@ class SchemeSection(Section, frozen=True):
     modes: Annotated[int, Meta(ge=2, le=4)] = 2
     file: str | None = None
     transmit_antennas: Annotated[int, Meta(ge=2, le=4)] | None = None
+    label: str | None = None
+
+
+class CurveEntry(Section, frozen=True):
+    """A further scheme under test. Its network and its equaliser default to the main curve's."""
+
+    name: str = ""
+    construction: Literal[CONSTRUCTIONS] | None = None  # type: ignore[valid-type]
+    users: Annotated[int, Meta(ge=2, le=MAX_USERS)] | None = None
+    modes: Annotated[int, Meta(ge=2, le=4)] | None = None
+    transmit_antennas: Annotated[int, Meta(ge=2, le=4)] | None = None
+    file: str | None = None
+    equaliser: str | None = None
+    label: str | None = None
+
+    def __post_init__(self) -> None:
+        _fold_built_in_equaliser(self)
 
 
 class ExperimentSection(Section, frozen=True):
@@ -52,9 +69,13 @@ class ExperimentSection(Section, frozen=True):
     choose_modes: bool = False
 
     def __post_init__(self) -> None:
-        # A built-in equaliser may have any letter case. A user's `module:function` may not.
-        if fold(self.equaliser) in EQUALISERS:
-            force_setattr(self, "equaliser", fold(self.equaliser))
+        _fold_built_in_equaliser(self)
+
+
+def _fold_built_in_equaliser(table: ExperimentSection | CurveEntry) -> None:
+    """A built-in equaliser may have any letter case. A user's `module:function` may not."""
+    if (name := fold(table.equaliser or "")) in EQUALISERS:
+        force_setattr(table, "equaliser", name)
 
 
 class FrameSection(Section, frozen=True):
@@ -151,6 +172,16 @@ class Setup(Section, frozen=True):
     network: NetworkSection = NetworkSection()
     transmitters: tuple[TransmitterEntry, ...] = ()
     receivers: tuple[ReceiverEntry, ...] = ()
+    curves: Annotated[tuple[CurveEntry, ...], Meta(max_length=16)] = ()
+
+    @property
+    def equalisers(self) -> dict[str, tuple[str, str]]:
+        """For each curve under test, the key that sets its equaliser, and that key's value."""
+        main = "experiment.equaliser", self.experiment.equaliser
+        return {MAIN: main} | {
+            entry.name: (f"curves.{n}.equaliser", entry.equaliser) if entry.equaliser else main
+            for n, entry in enumerate(self.curves, 1)
+        }
 
     def family(self, entry: TransmitterEntry | ReceiverEntry) -> Family:
         """A radio's family: the one that its address names, or else the bench's for its role."""

@@ -199,7 +199,7 @@ class Coordinator:
             self._acceptance.reset()
             steered = list(self.plan.transmitters)[1:]
             self._clocks = {n: ClockTracker(self.plan.layout, self._carrier_hz) for n in steered}
-            lock.all_tracked_s = nodes.now_s + 2 * nodes.loop_s
+            lock.all_tracked_s = nodes.now_s + 2 * self.plan.loop_s
         stage = messages.Follow(
             steady=any(status.needs_tone for status in nodes.receivers.values())
         )

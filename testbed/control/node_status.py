@@ -27,12 +27,6 @@ class NodeStatus:
         samples = min((status.samples for status in self.receivers.values()), default=0)
         return samples / self.plan.layout.sample_rate_hz
 
-    @property
-    def loop_s(self) -> float:
-        """About how long an order to the transmitters takes to show in the reports."""
-        queued_s = (self.plan.bench.radio.queued_buffers + 4) * self.plan.buffer_s
-        return queued_s + 2 * self.plan.layout.frame_s
-
     def tell(self, nodes: Iterable[str], order: Order) -> None:
         for node in nodes:
             self._orders[node].append(order)

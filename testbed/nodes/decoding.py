@@ -37,8 +37,8 @@ class ReceivedFrame(NamedTuple):
         Only an idle frame, or one at the sweep's highest power, gives them. Interpolated ones
         are given only if the bench has no other frames.
         """
-        curves = len(plan.curves)
-        avoidable = curves > 1 and plan.waveform.training_combs(self.where.number % curves) > 1
+        combs = [plan.waveform.training_combs(n) for n in range(len(plan.curves))]
+        avoidable = combs[self.where.number % len(combs)] > min(combs)
         if avoidable or self.where.tag not in (IDLE_TAG, len(plan.waveform.power_db)):
             return b""
         unit = plan.waveform.amplitude(self.where.tag) * self.where.floor**0.5
@@ -82,7 +82,7 @@ class UserDecoder:
             now, *others = (each.estimate(plan) for each in (frame, *neighbours))
             moving = motion.follow(plan.layout, now, others)
         if curve.own_equaliser and not built_in:
-            own = partial(checked, curve.own_equaliser, plan.bench.experiment.equaliser)
+            own = partial(checked, curve.own_equaliser, curve.own_name)
         decoder = self._decoder(index, self._user, curve.equaliser, modes)
         equalised = decoder.equalise(frame.header, moving, own, frame.where.number)
         return EqualisedFrame(frame, neighbours, modes, decoder, equalised)

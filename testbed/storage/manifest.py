@@ -11,21 +11,22 @@ import msgspec
 from msgspec import Struct
 
 from testbed.config.bench import Bench
-from testbed.config.load import as_bench
+from testbed.config.further_curves import curve_file
+from testbed.config.load import GIVEN_SCHEME, as_bench
 from testbed.errors import InputError
 
 MANIFEST = "manifest.json"
 
 _FREE_KEYS = re.compile(
-    r"name|notes|network\..*|antenna\.board|simulator\.faults"
+    r"name|notes|(scheme|curves\.\d+)\.label|network\..*|antenna\.board|simulator\.faults"
     r"|(transmitters|receivers)\.\d+\.(uri|port|identity|remote)"
 )
 """The keys that may change between the parts of a run."""
 
-_FILE_KEYS = ("scheme.file", "simulator.channel_file")
+_FILE_KEYS = re.compile(r"(scheme|curves\.\d+)\.file|simulator\.channel_file")
 """A file may move, so only its presence is compared here. Its content has a hash."""
 
-_NODE_LISTS = ("transmitters", "receivers")
+_TABLE_LISTS = ("transmitters", "receivers", "curves")
 
 
 class Manifest(Struct, frozen=True):
@@ -34,13 +35,14 @@ class Manifest(Struct, frozen=True):
     bench: str
     scheme_sha256: str
     sources: dict[str, str] = {}
+    curves_sha256: list[str] = []
 
 
 def file_sha256(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def original_bench(folder: Path, scheme_file: Path) -> Bench | None:
+def original_bench(folder: Path) -> Bench | None:
     """The bench with which a run began, if it has a manifest. An edited scheme is refused."""
     if not (path := folder / MANIFEST).exists():
         return None
@@ -49,8 +51,10 @@ def original_bench(folder: Path, scheme_file: Path) -> Bench | None:
         tables = tomllib.loads(manifest.bench)
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged: {error}.") from error
-    if file_sha256(scheme_file) != manifest.scheme_sha256:
-        raise InputError(f"{scheme_file} has been edited since the run began. Put it back.")
+    for n, sha256 in enumerate([manifest.scheme_sha256, *manifest.curves_sha256]):
+        file = folder / (curve_file(n) if n else GIVEN_SCHEME)
+        if not file.is_file() or file_sha256(file) != sha256:
+            raise InputError(f"{file} has been edited since the run began. Put it back.")
     return as_bench(tables, str(path))
 
 
@@ -67,13 +71,13 @@ def listed(changes: dict[str, str]) -> str:
 
 def differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any]]:
     """Each key in which two benches differ, as `--set` names it, with its `old` value."""
-    if old == new or key == "versions" or (key in _FILE_KEYS and bool(old) == bool(new)):
+    if old == new or key == "versions" or (_FILE_KEYS.fullmatch(key) and bool(old) == bool(new)):
         return
     if isinstance(old, Struct) and isinstance(new, Struct):
         for name in old.__struct_fields__:
             inner = f"{key}.{name}".lstrip(".")
             yield from differences(getattr(old, name), getattr(new, name), inner)
-    elif key in _NODE_LISTS and len(old) == len(new):
+    elif key in _TABLE_LISTS and len(old) == len(new):
         for number, (old_entry, new_entry) in enumerate(zip(old, new, strict=True), 1):
             yield from differences(old_entry, new_entry, f"{key}.{number}")
     else:
@@ -81,7 +85,7 @@ def differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _text(key: str, value: Any) -> str:
-    if key in _NODE_LISTS:
+    if key in _TABLE_LISTS:
         return f"a list of {len(value)}"
     if value is None:
         return "not set"

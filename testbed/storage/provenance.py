@@ -10,11 +10,12 @@ from pathlib import Path
 
 from antenna_ctrl import protocol
 from testbed.backends import radios
+from testbed.config.curves import MAIN
 from testbed.config.own_equaliser import equaliser_version
 from testbed.config.plan import Plan
 
 EQUALISER = "equaliser"
-"""The entry of `versions` that holds the name and the hash of a user's own equaliser."""
+"""Each entry of `versions` that begins so holds the name and hash of a user's own equaliser."""
 
 _PACKAGES = ("bia-testbed", "numpy", "scipy", "numba")
 _log = logging.getLogger("testbed")
@@ -31,8 +32,9 @@ def software_versions(plan: Plan) -> dict[str, str]:
     """The versions of Python, the packages and the user's own equaliser."""
     versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
     versions["python"] = platform.python_version()
-    if plan.own_equaliser:
-        versions[EQUALISER] = equaliser_version(plan.own_equaliser)
+    for curve, equaliser in plan.own_equalisers.items():
+        entry = EQUALISER if curve == MAIN else f"{EQUALISER} of {curve}"
+        versions[entry] = equaliser_version(equaliser)
     return versions
 
 

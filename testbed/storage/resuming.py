@@ -7,8 +7,10 @@ from collections import Counter, defaultdict
 from pathlib import Path
 
 from testbed.config.curves import MAIN
+from testbed.config.further_curves import curve_file
 from testbed.config.load import in_folder, read_stored_bench
 from testbed.config.run_plan import RunPlan
+from testbed.config.schema import SchemeSection
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import InputError
 from testbed.storage import run_folder
@@ -26,7 +28,9 @@ def folder_to_resume(plan: RunPlan, out: str | Path | None) -> Path:
     if not (folder := Path(out) if out else max(dated, default=None)):
         raise InputError(f"no run of {plan.bench.name} under runs/ to resume. Name one with --out.")
     run_folder.check_is_run(folder)
-    original = original_bench(folder, folder / SCHEME)
+    if (folder / run_folder.RATES).exists():
+        raise InputError(f"{folder} holds a calculation, which a run cannot resume.")
+    original = original_bench(folder)
     if original and (edits := changed_keys(original, read_stored_bench(folder / BENCH))):
         raise _edited(folder, edits)
     stored = run_folder.stored_plan(folder)
@@ -34,10 +38,13 @@ def folder_to_resume(plan: RunPlan, out: str | Path | None) -> Path:
         _check_against_results(folder, stored)
 
     changes = changed_keys(stored.bench, plan.bench)
-    if scheme_json(plan.scheme) == scheme_json(stored.scheme):  # however it was given
-        changes = {key: was for key, was in changes.items() if not key.startswith("scheme.")}
-    else:
-        changes["scheme"] = f"that of {folder / SCHEME}"
+    for n, (now, was) in enumerate(zip(plan.tested, stored.tested, strict=False)):
+        key, file = (f"curves.{n}", curve_file(n)) if n else ("scheme", SCHEME)
+        if scheme_json(now.scheme) == scheme_json(was.scheme):  # however it was given
+            for name in SchemeSection.__struct_fields__:
+                changes.pop(f"{key}.{name}", None)
+        else:
+            changes[key] = f"that of {folder / file}"
     _check_channels(folder, plan, stored, changes)
     if changes:
         raise InputError(
@@ -56,13 +63,14 @@ def channel_digest(plan: RunPlan) -> str:
 
 def check_equaliser(folder: Path, parts: list[Part], versions: dict[str, str]) -> None:
     """Refuse a user's own equaliser whose code has changed since an earlier part used it."""
-    current = versions.get(EQUALISER)
     for part in parts:
-        if current and (earlier := part.versions.get(EQUALISER, current)) != current:
-            raise InputError(
-                f"experiment.equaliser: its code has changed since {folder} began, as {earlier}, "
-                "and a run cannot mix two equalisers. Put the code back, or start a new run."
-            )
+        for entry, earlier in part.versions.items():
+            if entry.startswith(EQUALISER) and versions.get(entry, earlier) != earlier:
+                key = "experiment.equaliser" if entry == EQUALISER else f"the {entry}"
+                raise InputError(
+                    f"{key}: its code has changed since {folder} began, as {earlier}, and a run "
+                    "cannot mix two equalisers. Put the code back, or start a new run."
+                )
 
 
 def _edited(folder: Path, edits: dict[str, str]) -> InputError:
@@ -106,7 +114,7 @@ def _check_against_results(folder: Path, stored: RunPlan) -> None:
         facts = {
             "backend": (summary["backend"], bench.backend),
             "seed": (summary["seed"], bench.seed),
-            "experiment.baselines": (list(curves)[1:], list(experiment.baselines)),
+            "experiment.baselines": (list(curves)[len(stored.tested) :], list(experiment.baselines)),
             "experiment.power_db": (curves[MAIN]["power_db"], list(experiment.power_db)),
             "experiment.window_db": (curves[MAIN]["window_db"], list(experiment.window_db)),
         }
@@ -117,15 +125,16 @@ def _check_against_results(folder: Path, stored: RunPlan) -> None:
     if edits := {key: json.dumps(was) for key, (was, now) in facts.items() if was != now}:
         raise _edited(folder, edits)
 
+    names = {curve.name for curve in stored.curves}
     expected = {
         (name, power, user)
-        for name in (MAIN, *experiment.baselines)
+        for name in names
         for power in range(len(experiment.power_db))
         for user in range(stored.users)
     }
     if (
         lines_missing
-        or frames.keys() - {MAIN, *experiment.baselines}
+        or frames.keys() - names
         or any(measured - expected for measured in points.values())
         or any(points[placement] != expected for placement in finished)
     ):

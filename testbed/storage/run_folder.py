@@ -20,6 +20,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from testbed.config.formats.arrays import npy_bytes
+from testbed.config.further_curves import curve_file
 from testbed.config.load import (
     GIVEN_CHANNELS,
     GIVEN_SCHEME,
@@ -47,6 +48,8 @@ SUMMARY = "summary.json"
 REPORT = "report.html"
 FIGURES = "figures"
 CHANNELS = "channels.npz"
+RATES = "rates.npz"
+"""A calculation has this file in place of the results."""
 
 _CHANNEL_COPY = Path(GIVEN_CHANNELS).stem
 _TOUCHSTONE = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
@@ -133,29 +136,40 @@ def store_run(
     Runs that are stored with the same `copies` share one copy of each channel file, through hard
     links. After a failure the folder is emptied again, so that a new run can take it.
     """
-    bench, sources = replace(plan.bench, versions=versions), {}
+    bench = _with_stored_schemes(replace(plan.bench, versions=versions))
+    schemes = [SCHEME, *(curve_file(n + 1) for n in range(len(bench.curves)))]
+    files = [plan.bench.scheme.file, *(entry.file for entry in plan.bench.curves)]
+    sources = {copy: file for copy, file in zip(schemes, files, strict=True) if file and file != copy}
     try:
-        if bench.scheme.file and bench.scheme.file != SCHEME:
-            sources[SCHEME] = bench.scheme.file
-            bench = replace(bench, scheme=replace(bench.scheme, file=SCHEME))
         if plan.given and (source := bench.simulator.channel_file):
             array = plan.given.array
             copy = _copy_channels(Path(source), array, folder, {} if copies is None else copies)
             sources |= {copy: source} if array is None else {}
             bench = replace(bench, simulator=replace(bench.simulator, channel_file=copy))
-        scheme_file = write_whole(folder / SCHEME, scheme_json(plan.scheme))
-        manifest = Manifest(bench_toml(bench), file_sha256(scheme_file), sources)
+        main, *further = (
+            file_sha256(write_whole(folder / name, scheme_json(curve.scheme)))
+            for name, curve in zip(schemes, plan.tested, strict=True)
+        )
+        manifest = Manifest(bench_toml(bench), main, sources, further)
         write_whole(folder / MANIFEST, json.dumps(msgspec.to_builtins(manifest), indent=1) + "\n")
         write_whole(folder / BENCH, manifest.bench)  # last, because it marks the folder as a run's
         return dataclasses.replace(plan, bench=in_folder(bench, folder))
     except BaseException:
         with contextlib.suppress(OSError):
-            for path in (*folder.glob(f"{_CHANNEL_COPY}*"), folder / SCHEME, folder / MANIFEST):
+            written = [folder / name for name in (*schemes, MANIFEST)]
+            for path in (*folder.glob(f"{_CHANNEL_COPY}*"), *written):
                 if path.is_dir():
                     shutil.rmtree(path)
                 path.unlink(missing_ok=True)
             (folder / RESULTS).unlink()
         raise
+
+
+def _with_stored_schemes(bench: Bench) -> Bench:
+    """The bench with each scheme file under the name that a run folder gives it."""
+    curves = [replace(e, file=e.file and curve_file(n)) for n, e in enumerate(bench.curves, 1)]
+    scheme = replace(bench.scheme, file=bench.scheme.file and SCHEME)
+    return replace(bench, scheme=scheme, curves=tuple(curves))
 
 
 def _copy_channels(
@@ -196,7 +210,7 @@ def stored_plan(folder: Path) -> RunPlan:
     """The plan with which the run in `folder` was measured. It needs no file outside the folder."""
     check_is_run(folder)
     bench = read_stored_bench(folder / BENCH)
-    original = original_bench(folder, folder / SCHEME)
+    original = original_bench(folder)
     if original and (edits := changed_keys(original, bench)):
         _log.warning(
             "%s has been edited since the run began: %s. The original values are used.",
@@ -206,9 +220,9 @@ def stored_plan(folder: Path) -> RunPlan:
         bench = replace(original, name=bench.name, notes=bench.notes)
     # `versions` marks a bench as a run's, so that its equaliser is not imported automatically.
     bench = replace(bench, versions=bench.versions or {"bia-testbed": "unknown"})
-    if bench.scheme.file:
-        bench = replace(bench, scheme=replace(bench.scheme, file=SCHEME))
-    return RunPlan(in_folder(bench, folder), read_scheme(folder / SCHEME))
+    further = tuple(read_scheme(folder / curve_file(n + 1)) for n in range(len(bench.curves)))
+    bench = in_folder(_with_stored_schemes(bench), folder)
+    return RunPlan(bench, read_scheme(folder / SCHEME), further=further)
 
 
 def read_records(folder: Path) -> Iterator[AnyRecord]:

@@ -64,16 +64,19 @@ def send(
     if (named := loaded.experiment.equaliser) != (used := plan.bench.experiment.equaliser):
         why = ", which needs known symbols here" if named == "sic" else ": only a run uses your own"
         job.notes.append(f"{used.upper()} decoded the files in place of {named}{why}.")
+    if loaded.curves:
+        job.notes.append("The files went through [scheme]. Only a run measures the further curves.")
     radios.check_tools(plan, processes)
     for warning in scheme_warnings(plan):
         _log.warning("%s", warning)
     if any(plan.entry(node).remote for node in plan.nodes):
         _log.info(
             "Start each remote node with --set 'experiment.power_db=[%s]' "
-            "--set 'experiment.baselines=%s' --set experiment.equaliser=%s.",
+            "--set 'experiment.baselines=%s' --set experiment.equaliser=%s%s.",
             *plan.waveform.power_db,
             json.dumps(plan.bench.experiment.baselines),
             plan.bench.experiment.equaliser,
+            " --set 'curves=[]'" * bool(loaded.curves),
         )
 
     job.run(processes)
@@ -107,7 +110,7 @@ def _transfer_plan(bench: Bench) -> RunPlan:
         experiment = replace(experiment, equaliser="mmse")
     elif experiment.equaliser not in EQUALISERS:
         experiment = replace(experiment, equaliser="zf")
-    return load_plan(replace(bench, experiment=experiment))
+    return load_plan(replace(bench, experiment=experiment, curves=()))
 
 
 def _charges(waveform: Waveform, curve: int) -> tuple[float, float]:
@@ -116,7 +119,7 @@ def _charges(waveform: Waveform, curve: int) -> tuple[float, float]:
     Training that takes the place of a baseline's payload is charged in neither.
     """
     layout = waveform.layout
-    own, most = (np.r_[layout.payload_spans(short)].size for short in (curve == 0, True))
+    own, most = (np.r_[layout.payload_spans(short)].size for short in (waveform.is_short(curve), True))
     net = waveform.net_share(curve) / waveform.payload_share(curve)
     return layout.frame_s * own / most, net * own / most
 

@@ -18,6 +18,7 @@ from testbed.commands.sweep.digest import digest
 from testbed.config.bench import Bench
 from testbed.config.channels.axes import LINK_AXES
 from testbed.config.channels.load import ChannelReader, Channels
+from testbed.config.curves import MAIN
 from testbed.config.formats.arrays import npy_bytes
 from testbed.config.load import bench_toml
 from testbed.config.own_equaliser import packed
@@ -31,16 +32,16 @@ RUN_FILES = (run_folder.RESULTS, run_folder.CHANNELS, run_folder.SUMMARY)
 
 
 class Job(msgspec.Struct, frozen=True):
-    """A point's bench as TOML, its scheme file, its channels' taps as .npy, and its own equaliser.
+    """A point's bench as TOML, its scheme files, its channels' taps as .npy, and own equalisers.
 
-    Each of the last three is empty if the point does not use it. `warnings` are those about
-    the channel file, which the worker does not see.
+    Schemes and equalisers are by curve name. Each of the last three is empty if the point does not
+    use it. `warnings` are those about the channel file, which the worker does not see.
     """
 
     bench: str
-    scheme: bytes
+    schemes: dict[str, str]
     channels: bytes
-    equaliser: bytes
+    equalisers: dict[str, bytes]
     warnings: tuple[str, ...] = ()
 
 
@@ -68,11 +69,16 @@ class Packer:
             channels, given = self._copies.setdefault(content, (content, given))
             is_file = given.array is None and Path(path).is_file()
             files = self._file_digest(path) if is_file else hashlib.sha256(channels).digest()
-        scheme = scheme_json(plan.scheme).encode() if bench.scheme.file else b""
+        tables = zip(plan.tested, (bench.scheme, *bench.curves), strict=True)
+        schemes = {
+            curve.name: scheme_json(curve.scheme)
+            for curve, keys in tables
+            if keys.file or (curve.own_name and curve.name != MAIN)
+        }
         warnings = plan.given.warnings if plan.given else ()
-        job = Job(bench_toml(bench), scheme, channels, packed(plan.own_equaliser), warnings)
+        job = Job(bench_toml(bench), schemes, channels, packed(plan.own_equalisers), warnings)
         self.jobs[point], self.plans[point] = job, dataclasses.replace(plan, given=given)
-        return digest(_portable(bench), scheme + files)
+        return digest(_portable(bench), "".join(schemes.values()).encode() + files)
 
 
 def run_job(job: Job, scratch: str) -> Outcome:
@@ -86,13 +92,16 @@ def run_job(job: Job, scratch: str) -> Outcome:
             channel_antennas=None,
             channel_scale="as_given",
         )
+        schemes = {name: scheme_from_json(text) for name, text in job.schemes.items()}
+        own = {name: pickle.loads(code) for name, code in job.equalisers.items()}
         with tempfile.TemporaryDirectory(prefix="bia-point-", dir=scratch) as name:
             run = run_bench(
                 _portable(replace(bench, simulator=as_read) if job.channels else bench),
                 Path(name, "run"),
-                scheme=scheme_from_json(job.scheme.decode()) if job.scheme else None,
+                scheme=schemes.pop(MAIN, None),
+                curves={n: (each, own[n]) if n in own else each for n, each in schemes.items()},
                 channels=ChannelReader(taps, quiet=True, warnings=job.warnings),
-                equaliser=pickle.loads(job.equaliser) if job.equaliser else None,
+                equaliser=own.get(MAIN),
                 processes=False,
                 report=False,
             )

@@ -30,7 +30,7 @@ from testbed.config.bundled import bundled_benches
 from testbed.config.channels.load import ChannelReader
 from testbed.config.load import read_source
 from testbed.config.overrides import Overrides, parse_overrides
-from testbed.config.own_equaliser import own_equaliser, with_equaliser
+from testbed.config.own_equaliser import own_equalisers, with_equaliser
 from testbed.config.run_plan import load_plan
 from testbed.errors import InputError, RunError
 from testbed.storage.provenance import software_versions
@@ -131,8 +131,8 @@ def _check_points(
     for point in points:
         try:
             plan = load_plan(bench, point.overrides, None, scheme, reader)
-            own = own_equaliser(plan.bench, bench, point.overrides, equaliser)
-            plan = dataclasses.replace(plan, own_equaliser=own)
+            own = own_equalisers(plan.bench, bench, point.overrides, equaliser)
+            plan = dataclasses.replace(plan, own_equalisers=own)
             digests[point.number] = packer.pack(point.number, plan)
         except InputError as error:
             errors[point.number] = str(error)
