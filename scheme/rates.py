@@ -74,7 +74,8 @@ def stream_sinrs(
         sinrs.append(block_sinrs(gains, block, scales.astype(float), modes[rows], kind, *errors))
         counted = np.ones(own.size)
         if separable_only:
-            counted *= np.reshape(certify(scheme).separable[receiver], (-1, scheme.symbols))[comb, own]
+            separable = np.reshape(certify(scheme).separable[receiver], (-1, scheme.symbols))
+            counted *= separable[comb, own]
         shares.append(counted * share / scheme.slots)
     return StreamSinrs(np.concatenate(sinrs, axis=1), np.concatenate(shares))
 
@@ -100,7 +101,7 @@ def _blocks(scheme: Scheme, receiver: int) -> list[tuple[int, float, Block, Indi
         lags = times - (energy @ times / energy.sum(axis=1))[:, None]
         tables = streams.antennas[comb][rows], streams.modes[slots], scheme.slot_powers[:, slots]
         contiguous = map(np.ascontiguousarray, (weights, lags, *tables))
-        blocks.append((comb, share, Block(own.size, *contiguous), own))
+        blocks.append((comb, share, Block._make((own.size, *contiguous)), own))
     return blocks
 
 

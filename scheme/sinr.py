@@ -13,8 +13,8 @@ Real = NDArray[np.float64]
 _LANES = 32
 """The compiled loop works on this many draws side by side, in vector registers."""
 
-_WORTH_COMPILING = 3 * 10**5
-"""numpy takes about 20 ms for this many matrix entries, and loading numba takes half a second."""
+_WORTH_COMPILING = 1000
+"""Fewer draws go to numpy, so that a node never stops to load or compile the loop."""
 
 
 class Block(NamedTuple):
@@ -42,7 +42,7 @@ def block_sinrs(
     drift_rad: float,
 ) -> Real:
     """(cases, own, draws). The arguments are as for `scheme.rates.stream_sinrs`."""
-    few = len(channels) * amplitudes.size * block.weights.size < _WORTH_COMPILING
+    few = len(channels) < _WORTH_COMPILING
     return (_sinrs if few else _sinrs_loop)(
         np.ascontiguousarray(channels),
         block,
@@ -95,7 +95,9 @@ def _sinrs_loop(
     own, weights, lags, antennas, modes, slot_powers = block
     (amplitudes, played), (mmse, cancels), (level, drift_rad) = cases, equaliser, errors
     (streams, slots), draws = weights.shape, len(channels)
-    stream_of, slot_of = np.nonzero(weights)  # These are the entries e, in the order of the streams.
+    stream_of, slot_of = np.nonzero(
+        weights
+    )  # These are the entries e, in the order of the streams.
     first = np.searchsorted(stream_of, np.arange(streams + 1))
     sinr = np.empty((amplitudes.size, own, draws))
     h = np.zeros((channels.shape[1], channels.shape[2], _LANES), np.complex128)

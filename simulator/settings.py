@@ -185,3 +185,10 @@ class Model(Struct, frozen=True, forbid_unknown_fields=True):
     interferers: tuple[Interferer, ...] = ()
     rx_defects: tuple[ReceiverDefect, ...] = ()
     faults: tuple[Fault, ...] = ()
+
+    @property
+    def band_limited(self) -> bool:
+        """Whether the radios have filters. Resampling between two clocks needs them."""
+        drifting = (self.crystal_ppm, self.crystal_ramp_ppm_per_s, self.crystal_walk_ppm)
+        offsets = (*self.tx_crystal_ppm, *self.rx_crystal_ppm)
+        return self.filters or self.fractional_start or any(drifting) or any(offsets)

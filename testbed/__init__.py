@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from radio.receive.own_equaliser import Observation as Observation
+    from testbed.commands.calculate import calculate as calculate
     from testbed.commands.compare import compare as compare
     from testbed.commands.doctor import doctor as doctor
     from testbed.commands.emulate import emulate as emulate
@@ -36,6 +37,7 @@ _HOMES = {
     "Observation": "nodes.own_equaliser",
     "Run": "report.shown_run",
     "RunError": "errors",
+    "calculate": "commands.calculate",
     "compare": "commands.compare",
     "doctor": "commands.doctor",
     "emulate": "commands.emulate",

@@ -93,6 +93,19 @@ def run(bench: str, out: Path | None, one_process: bool, **options: Any) -> None
 
 
 @bia.command()
+@click.argument("bench")
+@_out_option
+@_set_option
+@_seed_option
+def calculate(bench: str, out: Path | None, **options: Any) -> None:
+    """Calculate the bench at symbol level, on 10,000 placements, and write the run folder."""
+    from testbed.commands.calculate import calculate
+
+    done = calculate(bench, out, progress=True, **options)
+    click.echo(f"{done}\nReport: {done.folder / 'report.html'}")
+
+
+@bia.command()
 @click.argument("name", required=False)
 def init(name: str | None) -> None:
     """Write a commented bench file to start from.

@@ -61,6 +61,23 @@ class Constellation:
         scaled = ratios.reshape(*symbols.shape, self.bits) * sinr[..., None]
         return np.asarray(scaled, np.float32).ravel()
 
+    def error_rate(self, sinr: Real) -> Real:
+        """The bit error rate in Gaussian noise: Σⱼ cⱼ · Q((j + ½) · spacing · √(2 · SINR)).
+
+        cⱼ is the mean change in the share of wrong bits at the (j + 1)th threshold from the level
+        that was sent (Cho and Yoon, IEEE Transactions on Communications 50(7), 2002).
+        """
+        from scipy.special import erfc
+
+        gray = [rank ^ (rank >> 1) for rank in range(self.levels)]
+        wrong = np.array([[(sent ^ other).bit_count() for other in gray] for sent in gray])
+        steps = np.diff(wrong, axis=1) / self.levels / self.bits_per_axis
+        distance, rate = self._spacing * np.sqrt(sinr), np.zeros_like(sinr)
+        for j in range(self.levels - 1):  # The thresholds below mirror those above.
+            if weight := steps.trace(j):
+                rate += weight * erfc((j + 0.5) * distance)
+        return rate
+
     def _coordinates(self, symbols: Samples) -> NDArray[np.float32]:
         return symbols.view(np.float32) if self.axes == 2 else symbols.real
 

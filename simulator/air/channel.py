@@ -63,6 +63,12 @@ def tapped_delay_line(delays_samples: Real) -> Real:
     return np.asarray(polynomials(powers(0)) @ polynomials(line).T * np.sqrt(line * taps.size))
 
 
+def through_switch(gains: Complex, model: Model, axis: int) -> Complex:
+    """Return the modes' gains, along `axis`, with what the switch leaks from the other modes."""
+    leak = 10 ** (-model.switch_isolation_db / 20)
+    return np.asarray(gains + leak * (gains.sum(axis=axis, keepdims=True) - gains))
+
+
 @dataclass(eq=False)
 class Room:
     """Holds gains of shape (receivers, transmit antennas, modes, paths), at `delays_samples`.

@@ -12,7 +12,7 @@ from radio.arrays import Complex
 from radio.device import Samples
 from radio.frame.ofdm import FULL_POWER_RMS
 from simulator.air.antenna import Antenna
-from simulator.air.channel import Room
+from simulator.air.channel import Room, through_switch
 from simulator.air.defects import Defect
 from simulator.air.device import CRYSTAL_HZ, Device
 from simulator.air.front_end import ReceiveChain, TransmitChain
@@ -73,7 +73,7 @@ class Air:
         self._antenna_of_row = np.concatenate(rig.transmitters)
         transmit_antennas = self._antenna_of_row.size
         shape = (rig.receivers, transmit_antennas, len(rig.pin_levels))
-        self.grid = Grid(rig.sample_rate_hz, rig.tick_samples, self._needs_filters())
+        self.grid = Grid(rig.sample_rate_hz, rig.tick_samples, model.band_limited)
         self.room = Room(
             model, shape, rig.carrier_hz, rig.sample_rate_hz, seed, channels, not self.grid.filtered
         )
@@ -186,13 +186,6 @@ class Air:
         for antenna in self.antennas:
             antenna.board.close()
 
-    def _needs_filters(self) -> bool:
-        """Resampling between two clocks is defined only for a band-limited signal."""
-        model = self._model
-        drifting = (model.crystal_ppm, model.crystal_ramp_ppm_per_s, model.crystal_walk_ppm)
-        offsets = (*model.tx_crystal_ppm, *model.rx_crystal_ppm)
-        return model.filters or model.fractional_start or any(drifting) or any(offsets)
-
     def _add_radio(self, channels: int, fixed_ppm: float | None, rng: np.random.Generator) -> None:
         model, rig = self._model, self._rig
         if not (model.shared_clock and self._crystals):
@@ -244,8 +237,7 @@ class Air:
         times_s = self.now_s - self._placed_s + np.linspace(0, self.grid.tick_s, knots)
         gains = np.array([self.room.gains(time_s) for time_s in times_s])
         gains = gains[:, :, self._antenna_of_row].transpose(0, 1, 3, 2, 4)
-        leak = amplitude(-self._model.switch_isolation_db)
-        gains = gains + leak * (gains.sum(axis=2, keepdims=True) - gains)
+        gains = through_switch(gains, self._model, axis=2)
         gains = gains.reshape(*gains.shape[:3], -1)
         feeds = np.zeros((*gains.shape[:2], gains.shape[2] + 1, len(self._signals)), np.complex64)
         feeds[:, :, :-1, : gains.shape[3]] = gains

@@ -4,6 +4,9 @@ from collections.abc import Mapping
 
 from simulator.settings import SERIAL_PREFIX
 
+CALCULATED = "calculated"
+"""The label of results that come from the symbol-level model, without any signal."""
+
 
 def evidence_of(backend: str, serials: Mapping[str, str]) -> str:
     """The label for a run. A lab bench on virtual radios counts as emulated."""

@@ -19,7 +19,7 @@ from testbed.backends import radios
 from testbed.errors import RunError
 
 if TYPE_CHECKING:
-    from simulator.air.medium import Air
+    from simulator.air.medium import Air, Rig
     from simulator.controller.board import Board
     from simulator.emulator import Emulator
     from simulator.lockstep.exchange import Exchange
@@ -49,7 +49,7 @@ class Addresses:
 
 def build_air(plan: RunPlan, firmware: bool) -> Air:
     """The simulated world, with the firmware binary in its controllers or the model of it."""
-    from simulator.air.medium import Air, Rig
+    from simulator.air.medium import Air
     from simulator.controller.avr_board import AvrBoard
     from simulator.controller.model_board import ModelBoard
 
@@ -59,11 +59,19 @@ def build_air(plan: RunPlan, firmware: bool) -> Air:
         identity = bench.receivers[receiver].identity or ""
         return AvrBoard(bench.antenna.board, identity) if firmware else ModelBoard(identity)
 
+    return Air(bench.simulator, rig_of(plan), bench.seed, board, plan.channels)
+
+
+def rig_of(plan: RunPlan) -> Rig:
+    """The bench's equipment, as the air takes it."""
+    from simulator.air.medium import Rig
+
+    bench = plan.bench
     # The stated gain is on the scale of the first radio that uses it.
     stated_db = bench.radio.tx_gain_db
     first = next((t for t in bench.transmitters if stated_db in t.gain_db), bench.transmitters[0])
     stated_db = first.gain_db[0] if stated_db is None else stated_db
-    rig = Rig(
+    return Rig(
         transmitters=tuple(plan.transmitters.values()),
         receivers=len(plan.receivers),
         pin_levels=plan.pin_levels,
@@ -72,7 +80,6 @@ def build_air(plan: RunPlan, firmware: bool) -> Air:
         tx_gain_db=stated_db - bench.family(first).full_output_db,
         tick_samples=bench.radio.buffer_samples,
     )
-    return Air(bench.simulator, rig, bench.seed, board, plan.channels)
 
 
 def exchange(plan: RunPlan) -> Exchange:

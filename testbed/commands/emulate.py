@@ -6,19 +6,13 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
 
-from msgspec.structs import replace
-
-from radio.families import PLUTO
 from testbed.backends import simulated
 from testbed.config.bench import Bench
-from testbed.config.load import load_bench, read_source
+from testbed.config.dry_run import dry_run_of
+from testbed.config.load import read_source
 from testbed.config.overrides import Overrides
 from testbed.config.run_plan import RunPlan, load_plan
-from testbed.config.schema import NetworkSection, ReceiverEntry, TransmitterEntry
-
-Entry = TypeVar("Entry", TransmitterEntry, ReceiverEntry)
 
 PATIENCE_S = 2.0
 """How long the air waits for a program that has opened a stream but does not serve it."""
@@ -87,33 +81,6 @@ class Emulation:
             self.emulator.step()
 
 
-def _virtual(source: str | Path | Bench) -> Bench:
-    bench, _ = read_source(source)
-    if bench.backend != "lab":
-        return bench
-    model = bench.simulator
-    if model == Bench().simulator:
-        families = [*map(bench.family, bench.transmitters), *map(bench.family, bench.receivers)]
-        ppm = min((family.crystal_ppm for family in families), default=PLUTO.crystal_ppm)
-        model = replace(load_bench("sim-pluto").simulator, crystal_ppm=ppm)
-
-    def local(entry: Entry) -> Entry:
-        """Drop the entry's address, unless it selects a family, a maker or a USB radio."""
-        bare = replace(entry, uri=None, remote=False)
-        selects_traits = (entry.uri or "").startswith(("usb:", "soapy:"))
-        needed = selects_traits or bench.family(entry) != bench.family(bare)
-        return replace(bare, uri=entry.uri) if needed else bare
-
-    return replace(
-        bench,
-        backend="emulated",
-        network=NetworkSection(),
-        simulator=model,
-        transmitters=tuple(map(local, bench.transmitters)),
-        receivers=tuple(replace(local(r), port=None) for r in bench.receivers),
-    )
-
-
 @contextlib.contextmanager
 def emulate(
     bench: str | Path | Bench,
@@ -129,6 +96,6 @@ def emulate(
     family's crystals, unless it has a `[simulator]` section. The air waits `patience_s` for a host
     that is behind with a stream, and in `real_time` not at all.
     """
-    plan = load_plan(_virtual(bench), overrides, seed)
+    plan = load_plan(dry_run_of(read_source(bench)[0]), overrides, seed)
     with contextlib.closing(Emulation(plan, 0.0 if real_time else patience_s)) as served:
         yield served

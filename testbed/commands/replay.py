@@ -4,8 +4,8 @@ import contextlib
 import dataclasses
 import functools
 import logging
-import re
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path

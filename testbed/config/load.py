@@ -263,7 +263,7 @@ def _with_defaults(bench: Bench) -> Bench:
 
 
 def _without_unset(value: Any) -> Any:
-    """TOML has no null, so a key that is not set is left out, as are unused lists of a few kinds."""
+    """TOML has no null, so keys that are not set are left out, and so are a few empty lists."""
     if isinstance(value, dict):
         unset = {key for key in ("users", "antennas", "curves") if value.get(key) == ()}
         return {k: _without_unset(v) for k, v in value.items() if v is not None and k not in unset}

@@ -24,8 +24,8 @@ from testbed.config.typed_table import (
 )
 from testbed.errors import InputError
 
-Overrides = Sequence[str] | Mapping[str, object]
-"""Either "section.key=VALUE" texts, or Python values by dotted key."""
+Overrides = Sequence[str | tuple[str, object]] | Mapping[str, object]
+"""Either "section.key=VALUE" texts, or Python values by dotted key, as a mapping or as pairs."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,13 @@ def key_values(overrides: Overrides) -> list[tuple[str, object]]:
     """Each key and its value, not yet validated. A text is split at its first "="."""
     if isinstance(overrides, Mapping):
         return list(overrides.items())
-    return [_split(text) for text in ([overrides] if isinstance(overrides, str) else overrides)]
+    entries = [overrides] if isinstance(overrides, str) else overrides
+    return [entry if isinstance(entry, tuple) else _split(entry) for entry in entries]
+
+
+def joined(*several: Overrides) -> Overrides:
+    """All of them, in order, so that the later ones win."""
+    return [pair for overrides in several for pair in key_values(overrides)]
 
 
 def parse_overrides(overrides: Overrides, flag: str = "--set") -> list[Override]:

@@ -23,7 +23,7 @@ from radio.receive.own_equaliser import OwnEqualiser
 from scheme.equalisers import EQUALISERS
 from testbed.config.bench import Bench
 from testbed.config.further_curves import GivenCurves, split
-from testbed.config.overrides import Overrides, parse_overrides
+from testbed.config.overrides import Overrides, joined, parse_overrides
 from testbed.errors import InputError
 
 _KEY = "experiment.equaliser"
@@ -38,12 +38,7 @@ def equaliser_name(equaliser: str | OwnEqualiser) -> str:
 
 def with_equaliser(overrides: Overrides, equaliser: str | OwnEqualiser | None) -> Overrides:
     """`overrides`, extended by the name of `equaliser` if one is given."""
-    if equaliser is None:
-        return overrides
-    name = equaliser_name(equaliser)
-    if isinstance(overrides, Mapping):
-        return {**overrides, _KEY: name}
-    return [*([overrides] if isinstance(overrides, str) else overrides), f"{_KEY}={name}"]
+    return overrides if equaliser is None else joined(overrides, {_KEY: equaliser_name(equaliser)})
 
 
 def own_equalisers(

@@ -7,8 +7,10 @@ from functools import cached_property
 from typing import cast
 
 import msgspec
+import numpy as np
 
 from antenna_ctrl.protocol import MAX_DELAY_S, MAX_SLOTS, MIN_SLOT_S
+from radio.arrays import Real
 from radio.device import RadioSettings
 from radio.families import Family
 from radio.frame.layout import Layout, can_train_short
@@ -175,6 +177,15 @@ class Plan:
     def loop_s(self) -> float:
         """About how long an order to the transmitters takes to show in the reports."""
         return (self.bench.radio.queued_buffers + 4) * self.buffer_s + 2 * self.layout.frame_s
+
+    def choice_power(self, snr: Real) -> Real:
+        """The power, as a ratio, for which a receiver with this mean SNR chooses its modes.
+
+        It gives the top of the window, or is the bench's highest if that stays below it.
+        """
+        experiment = self.bench.experiment
+        to_window = 10 ** (experiment.window_db[1] / 10) / (snr + 1e-30)
+        return np.minimum(10 ** (max(experiment.power_db) / 10), to_window)
 
     @property
     def pin_levels(self) -> tuple[int, ...]:

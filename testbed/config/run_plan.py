@@ -35,7 +35,8 @@ class RunPlan(Plan):
     def blind(self) -> Plan:
         """The plan without the simulator's settings or the seed."""
         known = {field.name: getattr(self, field.name) for field in dataclasses.fields(Plan)}
-        return Plan(**known | {"bench": self.bench.setup()})
+        known["bench"] = self.bench.setup()
+        return Plan(**known)
 
     @cached_property
     def channels(self) -> Complex | None:

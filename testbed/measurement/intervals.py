@@ -4,6 +4,7 @@ The method is in Efron and Tibshirani, An Introduction to the Bootstrap (1993), 
 """
 
 import functools
+from statistics import NormalDist
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from radio.arrays import Real, Whole
 
 MIN_PLACEMENTS = 5
 """Fewer placements estimate the variance too poorly to give an interval."""
+
+MOST_RESAMPLED = 500
+"""With more placements, a formula takes the place of resampling."""
 
 RESAMPLES = 2000
 TAIL = 0.025
@@ -27,11 +31,29 @@ def interval(values: Real, per: Real | None = None, above: float = TAIL) -> list
     """
     if values.size < MIN_PLACEMENTS:
         return None
-    drawn = _resamples(values.size)
     ratio, deviation = _ratio(values, per)
-    ratios, deviations = _ratio(values[drawn], None if per is None else per[drawn])
-    scores = (ratios - ratio) / np.maximum(deviations, _TINY)
-    return list((ratio - np.quantile(scores, [1 - TAIL, above]) * deviation).tolist())
+    if values.size > MOST_RESAMPLED:
+        quantiles = _skewed_quantiles(values - ratio * (1 if per is None else per), above)
+    else:
+        drawn = _resamples(values.size)
+        ratios, deviations = _ratio(values[drawn], None if per is None else per[drawn])
+        scores = (ratios - ratio) / np.maximum(deviations, _TINY)
+        quantiles = np.quantile(scores, [1 - TAIL, above])
+    return list((ratio - quantiles * deviation).tolist())
+
+
+def _skewed_quantiles(residuals: Real, above: float) -> Real:
+    """The same quantiles of t from the skewness γ, to the bootstrap's order of accuracy.
+
+    √n · (t + γt²/3 + γ²t³/27 + γ/6n) is close to a standard normal variable (Hall, Journal of the
+    Royal Statistical Society B 54(1), 1992). This solves it for t.
+    """
+    count, scaled = residuals.size, residuals / (residuals.std() or 1)
+    skewness = np.mean(scaled * scaled * scaled)
+    normal = np.array([NormalDist().inv_cdf(share) for share in (1 - TAIL, above)])
+    shifted = normal / np.sqrt(count) - skewness / (6 * count)
+    root = np.cbrt(1 + skewness * shifted)
+    return np.asarray(3 * shifted / (root**2 + root + 1))
 
 
 @functools.lru_cache(maxsize=1)

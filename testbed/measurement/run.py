@@ -14,11 +14,10 @@ from radio.arrays import Complex, Real, Whole
 from scheme import Scheme
 from testbed.config.bench import Bench
 from testbed.config.run_plan import RunPlan
-from testbed.measurement.curves import chosen_modes
 from testbed.measurement.summarising import Ending, summarise
 from testbed.measurement.summary import Summary
-from testbed.measurement.totals import Totals
-from testbed.storage.run_folder import SUMMARY, read_records, stored_plan
+from testbed.measurement.totals import Totals, stored_totals
+from testbed.storage.run_folder import SUMMARY
 
 _log = logging.getLogger("testbed")
 
@@ -35,7 +34,8 @@ class Run:
     per slot and subcarrier, at the powers `power_db`. `channels` is (placements, receivers,
     transmit antennas, modes, 52 subcarriers) as measured, where |h|² is the SNR at full power.
     `modes[curve]` is (placements, users, the curve's modes): the antenna modes, from 1, that each
-    receiver chose. It is empty in a run without `experiment.choose_modes`.
+    receiver chose. It is empty in a run without `experiment.choose_modes`. A calculation keeps the
+    `channels` of its first 100 placements only.
     """
 
     folder: Path
@@ -68,23 +68,19 @@ class Run:
 
 def gather(folder: Path, plan: RunPlan, totals: Totals, summary: dict[str, Any]) -> Run:
     """Arranges a run's totals as arrays."""
-    done = totals.finished
     power_db = np.array(plan.bench.experiment.power_db)
-    shape = (len(done), len(plan.curves), power_db.size, plan.users)
-    rates = np.reshape([placement.rates for placement in done], shape)
-    by_curve = {curve.name: rates[:, n] for n, curve in enumerate(plan.curves)}
-    channels = np.array([placement.channel for placement in done], np.complex64)
-    chosen = {curve.name: chosen_modes(totals, curve) for curve in plan.curves}
-    modes = {curve: each for curve, each in chosen.items() if each is not None}
+    by_curve = {curve.name: totals.rates(n) for n, curve in enumerate(plan.curves)}
+    channels = np.array([placement.channel for placement in totals.finished], np.complex64)
+    chosen = {curve.name: totals.modes(n) for n, curve in enumerate(plan.curves)}
+    modes = {curve: each for curve, each in chosen.items() if each.size}
     return Run(folder, plan.bench, plan.scheme, summary, power_db, by_curve, channels, modes)
 
 
 def load_run(folder: str | Path) -> Run:
     """Load a run, finished or not. A run that was killed is summarised from its records."""
     folder = Path(folder)
-    plan = stored_plan(folder)
-    totals = Totals(plan, read_records(folder))
-    return gather(folder, plan, totals, _summary(folder, totals))
+    totals = stored_totals(folder)
+    return gather(folder, totals.plan, totals, _summary(folder, totals))
 
 
 def _summary(folder: Path, totals: Totals) -> dict[str, Any]:
@@ -94,7 +90,7 @@ def _summary(folder: Path, totals: Totals) -> dict[str, Any]:
         counts, error = (stored["placements"], len(stored.get("failures", ()))), stored["error"]
     except (OSError, ValueError, KeyError, TypeError):
         counts = (-1, -1)
-    if counts != (len(totals.placements), len(totals.failures)):
+    if counts != (len(totals.numbers), len(totals.failures)):
         return summarise(totals.plan, totals, Ending()).as_dict()
     with contextlib.suppress(msgspec.ValidationError):
         if _filled(stored, Summary.of(stored).as_dict()) == stored:  # No key is missing.

@@ -4,33 +4,21 @@ One user at a time gets log₂(1 + SNR·‖h‖²) from all its transmit antenna
 that with two. With more, no measured baseline does, so a win must also pass this limit.
 """
 
-import numpy as np
-
-from radio.arrays import power
-from radio.frame.ofdm import DATA
-from testbed.config.curves import MAIN
-from testbed.measurement.findings.evidence import Evidence
-from testbed.measurement.findings.hardware import error_level
+from testbed.config.plan import Plan
 from testbed.measurement.gain import gain
-from testbed.measurement.summary import StillLimit
+from testbed.measurement.results import Results
+from testbed.measurement.summary import CurveSummary, StillLimit
 
 LABEL = "the calculated limit for still antennas"
 
 
-def still_limit(evidence: Evidence) -> StillLimit | None:
-    """With the radios' measured errors, and the same choice of modes as every curve."""
-    plan, wanted = evidence.plan, evidence.plan.scheme.wanted
-    if not (main := evidence.main) or wanted.sum(axis=1).max() <= 2:
+def still_limit(plan: Plan, results: Results, main: CurveSummary) -> StillLimit | None:
+    """With the radios' errors, and the same choice of modes as every curve."""
+    if not results.still.size:
         return None
-    channels = np.array([p.channel[..., DATA[::4]] for p in evidence.placements])
-    snr = np.einsum("pkims,ki,n->pnkms", power(channels), wanted, 10 ** (np.r_[main.power_db] / 10))
-    by_mode = np.log2(1 + snr / (1 + error_level(evidence) * snr)).mean(axis=-1)
-    choosing = plan.bench.experiment.choose_modes
-    limits = (by_mode.max(axis=-1) if choosing else by_mode[..., 0]).mean(axis=-1)
-    rates = np.array([p.rates[plan.curve_index(MAIN), main.top].sum() for p in evidence.placements])
-    net_ratio = main.net_share / plan.waveform.still_share
+    limits, rates = results.still.astype(float), results.curves[0].sum_rates[:, main.top]
     over, net = (
         gain(rates * factor, {LABEL: limits[:, main.top]}, main.power_db[main.top])
-        for factor in (1, net_ratio)
+        for factor in (1, main.net_share / plan.waveform.still_share)
     )
     return StillLimit(limits.mean(axis=0).tolist(), over, net) if over and net else None

@@ -8,24 +8,27 @@ import numpy as np
 from radio.arrays import power
 from scheme import certify
 from scheme.baselines import usually_strongest
-from testbed.backends.evidence import evidence_of
-from testbed.config.curves import MAIN, Role
+from testbed.backends.evidence import CALCULATED, evidence_of
+from testbed.config.curves import MAIN
 from testbed.config.run_plan import RunPlan
 from testbed.errors import Finding
-from testbed.measurement.curves import measure_curves, overtakes_db, tdma_crossovers
+from testbed.measurement.curves import (
+    measure_curves,
+    overtakes_db,
+    pairs,
+    results_of,
+    tdma_crossovers,
+)
 from testbed.measurement.findings import evidence_in, findings, mode_separation, without_spoiled
-from testbed.measurement.gain import gain
 from testbed.measurement.still_limit import still_limit
 from testbed.measurement.summary import (
-    CurveSummary,
     FailedPlacement,
-    Gain,
     StoredFinding,
     Summary,
     Synchronisation,
 )
 from testbed.measurement.totals import Placement, Totals
-from testbed.measurement.warnings import equaliser_warnings, run_warnings
+from testbed.measurement.warnings import equaliser_warnings, not_modelled, run_warnings
 from testbed.storage.records import FORMAT, Failure
 
 
@@ -41,15 +44,16 @@ class Ending:
 def summarise(plan: RunPlan, totals: Totals, ending: Ending) -> Summary:
     """Everything that a run measured, from its finished placements alone."""
     bench, certificate = plan.bench, certify(plan.scheme)
-    done = totals.finished
-    curves = measure_curves(totals)
+    done, serials = totals.finished, totals.radios.serials
+    results = results_of(totals)
+    curves = measure_curves(totals, results)
     evidence = evidence_in(totals, curves)
     found = findings(evidence, totals.failures)
     summary = Summary(
         format=FORMAT,
         name=bench.name,
         backend=bench.backend,
-        evidence=evidence_of(bench.backend, totals.radios.serials),
+        evidence=CALCULATED if totals.calculated else evidence_of(bench.backend, serials),
         complete=bool(done) and not totals.untried and not ending.error,
         error=ending.error or None,
         seed=bench.seed,
@@ -59,38 +63,30 @@ def summarise(plan: RunPlan, totals: Totals, ending: Ending) -> Summary:
         certified_dof=str(certificate.dof),
         certificate_exact=certificate.exact,
         decodable=certificate.decodable,
-        placements=len(done),
+        placements=len(totals.numbers),
         placements_failed=len(totals.failed),
         failures=[_failure(totals, failure) for failure in totals.failures],
         air_s=round(totals.air_s, 3),
-        gain=_gain(totals, curves, net=False) if done else None,
-        net_gain=_gain(totals, curves, net=True) if done else None,
+        gain=curves[MAIN].gain if done else None,
+        net_gain=curves[MAIN].net_gain if done else None,
         curves=curves,
         without_spoiled=without_spoiled(evidence),
         overtakes_db=overtakes_db(curves),
-        crossover_db=tdma_crossovers(totals, curves),
+        crossover_db=tdma_crossovers(plan, results, curves) if results else {},
         mode_difference=_mode_difference(done),
         mode_separation=_mode_separation(plan, done),
         sync=_sync(totals),
         lost_frames=dict(sum(totals.lost.values(), Counter[str]())),
         findings=[_stored(finding, ending) for finding in found],
         warnings=[],
-        still_limit=still_limit(evidence),
+        still_limit=still_limit(plan, results, curves[MAIN]) if results else None,
+        pairs=pairs(results, curves) if results else [],
+        not_modelled=not_modelled(plan) if totals.calculated else [],
         usually_strongest=usually_strongest(plan.scheme.links),
     )
-    method = [*equaliser_warnings(plan, totals.linear), *run_warnings(plan, summary)]
+    method = [*equaliser_warnings(totals), *run_warnings(plan, summary)]
     summary.warnings = [*ending.notes, *method, *(finding.text for finding in found)]
     return summary
-
-
-def _gain(totals: Totals, curves: dict[str, CurveSummary], net: bool) -> Gain | None:
-    top = curves[MAIN].top
-    sums = np.transpose([p.rates[:, top].sum(axis=1) for p in totals.finished])
-    if net:
-        sums *= [[curve.net_share] for curve in curves.values()]
-    rates = dict(zip(curves, sums, strict=True))
-    compared = {n: rates[n] for n, curve in curves.items() if curve.role is not Role.UNDER_TEST}
-    return gain(rates[MAIN], compared, curves[MAIN].power_db[top])
 
 
 def _failure(totals: Totals, failure: Failure) -> FailedPlacement:

@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Struct
 
 from scheme.baselines import usually_strongest
+from testbed.backends.evidence import CALCULATED
 from testbed.config.curves import LABELS, MAIN, Role, role_of
 
 Interval: TypeAlias = list[float] | None
@@ -26,8 +27,20 @@ class UserRates(Struct, frozen=True):
     chosen_modes: dict[str, int]
 
 
+class Gain(Struct, frozen=True):
+    """The sum rate under test, as a `ratio` to that of the best other curve, `over`."""
+
+    over: str
+    power_db: float
+    ratio: float
+    ci: Interval
+
+
 class CurveSummary(Struct, kw_only=True):
-    """One curve's results. Lists run over the powers, except for `users` and those of a window."""
+    """One curve's results. Lists run over the powers, except for `users` and those of a window.
+
+    Only a curve under test has gains.
+    """
 
     label: str = ""
     role: Role = Role.BASELINE
@@ -48,6 +61,12 @@ class CurveSummary(Struct, kw_only=True):
     users: list[UserRates]
     frames: int
     frames_lost: int
+    equaliser: str = ""
+    certified_dof: str = ""
+    certificate_exact: bool = True
+    decodable: bool = True
+    gain: Gain | None = None
+    net_gain: Gain | None = None
 
     @property
     def fitted(self) -> list[int]:
@@ -65,9 +84,10 @@ class CurveSummary(Struct, kw_only=True):
         return sum(self.net_sum_rate) / (sum(self.sum_rate) or 1)
 
 
-class Gain(Struct, frozen=True):
-    """The sum rate under test, as a `ratio` to that of the best other curve, `over`."""
+class Pair(Struct, frozen=True):
+    """A further `curve`'s sum rate, as a `ratio` to that of the curve `over`."""
 
+    curve: str
     over: str
     power_db: float
     ratio: float
@@ -160,6 +180,8 @@ class Summary(Struct, kw_only=True):
     warnings: list[str]
     net_gain: Gain | None = None
     still_limit: StillLimit | None = None
+    pairs: list[Pair] = []
+    not_modelled: list[str] = []
     usually_strongest: str = usually_strongest(((0, 0), (1, 1)))
 
     def __post_init__(self) -> None:
@@ -187,6 +209,15 @@ class Summary(Struct, kw_only=True):
         """The payload gain and the net gain, over the best baseline and then over any limit."""
         pairs = [(each.gain, each.net_gain) for each in (self, self.still_limit) if each]
         return [(gain, net) for gain, net in pairs if gain and net]
+
+    @property
+    def calculated(self) -> bool:
+        return self.evidence == CALCULATED
+
+    @property
+    def tested(self) -> dict[str, CurveSummary]:
+        """The curves under test, the main one first."""
+        return {n: curve for n, curve in self.curves.items() if curve.role is Role.UNDER_TEST}
 
     @property
     def compared(self) -> dict[str, CurveSummary]:

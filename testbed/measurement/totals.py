@@ -1,21 +1,24 @@
 """Adds a run's records up into arrays, one line at a time, so memory does not grow with frames."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
 
-from radio.arrays import Complex, Real
+from radio.arrays import Complex, Real, Whole
 from radio.frame.ofdm import DATA, SUBCARRIERS
 from radio.receive.scoring import Groups, subcarrier_groups
 from radio.survey.results import SurveyResult
 from testbed.config.run_plan import RunPlan
 from testbed.control.lock_failures import no_lock
+from testbed.measurement.results import Results
 from testbed.protocol import loss_reasons
 from testbed.protocol.messages import Decoding
-from testbed.storage import records
+from testbed.storage import calculation, records, run_folder
+from testbed.storage.calculation import Arrays
 
 GAIN_STEP = 2.0
 """A noise floor that changes by this factor shows a change of gain, whose steps are 6 dB."""
@@ -84,8 +87,10 @@ class Totals:
     Times in `loops` and `events` run on from one part of a resumed run to the next. `sent`
     counts frames by curve, and `lost` by curve and cause, also in placements that never finished.
     `surveys` has the last one of each receiver at each placement.
-    `foreign_losses` has the numbers of the frames that each node lost to foreign energy. `linear`
-    is whether the equaliser was linear in every frame.
+    `foreign_losses` has the numbers of the frames that each node lost to foreign energy.
+    `nonlinear` names the curves whose equaliser was not linear in some frame.
+
+    A calculation has all its results in `calculated`, and only its first ones in `placements`.
     """
 
     def __init__(self, plan: RunPlan, stored: Iterable[records.AnyRecord] = ()) -> None:
@@ -105,9 +110,42 @@ class Totals:
         self.events: list[tuple[float, records.Event]] = []
         self.snapshots: dict[tuple[int, int], Complex] = {}
         self.radios = records.Radios({}, {})
-        self.linear = True
+        self.nonlinear: set[str] = set()
+        self.calculated: Results | None = None
         for record in stored:
             self.add(record)
+
+    @classmethod
+    def of_calculation(cls, plan: RunPlan, part: records.Part, arrays: Arrays) -> "Totals":
+        """From the contents of `rates.npz`."""
+        totals = cls(plan, [part])
+        totals.calculated = results = Results.of(arrays, len(plan.curves))
+        for number, channel in enumerate(arrays["channels"]):
+            totals.placements[number] = placement = Placement.empty(plan)
+            placement.channel[:], placement.frames[:] = channel, 1
+            for n, curve in enumerate(results.curves):
+                placement.rate[n] = curve.rates[number]
+                chosen = enumerate(curve.modes[number].tolist())
+                placement.modes |= {(n, user): tuple(modes) for user, modes in chosen if modes}
+        return totals
+
+    @property
+    def numbers(self) -> Sequence[int]:
+        """Those of the finished placements, in order."""
+        return range(len(self.calculated.snr)) if self.calculated else sorted(self.placements)
+
+    def rates(self, curve: int) -> Real:
+        """(placements, powers, users): a curve's rates."""
+        if self.calculated:
+            return self.calculated.curves[curve].rates
+        shape = -1, len(self.plan.bench.experiment.power_db), self.plan.users
+        return np.reshape([placement.rates[curve] for placement in self.finished], shape)
+
+    def modes(self, curve: int) -> Whole:
+        """A curve's chosen modes, as in `CurveResults`."""
+        if self.calculated:
+            return self.calculated.curves[curve].modes
+        return modes_in(self.finished, curve, self.plan.users)
 
     @property
     def finished(self) -> list[Placement]:
@@ -120,7 +158,7 @@ class Totals:
 
     @property
     def untried(self) -> list[int]:
-        tried = self.placements.keys() | self.failed
+        tried = {*self.numbers, *self.failed}
         return [n for n in range(self.plan.bench.experiment.placements) if n not in tried]
 
     def loop_rms(self, figure: str) -> dict[str, float]:
@@ -190,9 +228,29 @@ class Totals:
             sums.noise[at] += user.noise / unit
             sums.bits[at] += user.bits
             sums.bit_errors[at] += user.bit_errors
-            self.linear &= user.linear
+            if not user.linear:
+                self.nonlinear.add(frame.curve)
             if user.modes:
                 sums.modes[curve, user.user] = user.modes
+
+
+def stored_totals(folder: Path) -> Totals:
+    """The totals of the run or the calculation in a folder."""
+    plan = run_folder.stored_plan(folder)
+    if not (folder / run_folder.RATES).exists():
+        return Totals(plan, run_folder.read_records(folder))
+    part, arrays = calculation.read_rates(folder)
+    try:
+        return Totals.of_calculation(plan, part, arrays)
+    except (KeyError, IndexError, ValueError) as error:
+        raise calculation.damaged(folder, error) from error
+
+
+def modes_in(placements: Sequence[Placement], curve: int, users: int) -> Whole:
+    """A curve's chosen modes, as in `CurveResults`. They are empty unless every user chose."""
+    chosen = [[p.modes.get((curve, user)) for user in range(users)] for p in placements]
+    every = chosen and all(map(all, chosen))
+    return np.array(chosen) if every else np.zeros((len(chosen), users, 0), int)
 
 
 def _subcarrier_rates(user: Decoding, groups: Groups) -> Real:

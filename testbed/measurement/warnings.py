@@ -2,8 +2,12 @@
 
 from scheme.certificate import losses
 from scheme.equalisers import EQUALISERS
+from testbed.backends.calculated import MODELLED
+from testbed.config.bench import Bench
 from testbed.config.run_plan import HOPS_REPEAT_CHANNELS, RunPlan
 from testbed.measurement.summary import Summary
+from testbed.measurement.totals import Totals
+from testbed.storage.manifest import differences
 
 LOST_SHARE_WARNING = 0.02
 """A bench in good order loses next to no frames, and losses can bias the rates upward."""
@@ -11,28 +15,50 @@ LOST_SHARE_WARNING = 0.02
 OFF_WINDOW_DB = 6.0
 """The slope grows with the SNR, so a fit that ends this far from the window is another figure."""
 
+_BOTH_ZF = "The baselines and the ideal rates are by zero-forcing."
+
 
 def scheme_warnings(plan: RunPlan) -> list[str]:
-    """What can be said of a scheme before it runs."""
-    lost = losses(plan.scheme)
-    return [f"This scheme does not decode. {' '.join(lost)}"] if lost else []
+    """What can be said of the schemes under test before they run."""
+    return [
+        f"{f'The scheme of {curve.label}' if plan.further else 'This scheme'} does not decode. "
+        + " ".join(lost)
+        for curve in plan.tested
+        if (lost := losses(curve.scheme))
+    ]
 
 
-def equaliser_warnings(plan: RunPlan, linear: bool) -> list[str]:
-    """How a user's own equaliser was scored."""
-    experiment = plan.bench.experiment
-    if experiment.equaliser in EQUALISERS:
-        return []
-    whose = (
-        f"Alignment was decoded by the equaliser {experiment.equaliser}. The baselines and the "
-        "ideal rates are by zero-forcing."
-    )
-    capped = (
-        "That equaliser is not linear, so each stream scores at most what its decisions carry: "
-        f"{plan.waveform.constellation.bits} bit a symbol with {experiment.modulation}. The "
-        "baselines have no such ceiling: compare bit error rates, or raise experiment.modulation."
-    )
-    return [whose] if linear else [whose, capped]
+def equaliser_warnings(totals: Totals) -> list[str]:
+    """How each curve with a user's own equaliser was scored."""
+    plan, warnings = totals.plan, []
+    modulation, kind = plan.bench.experiment.modulation, plan.main.equaliser
+    others = "" if kind == "zf" else f" The baselines use {kind.upper()}."
+    for curve in plan.tested:
+        if curve.own_name and totals.calculated:
+            warnings.append(
+                f"The equaliser {curve.own_name} needs samples, so {curve.label} is calculated "
+                "with zero-forcing. Use bia run to score that equaliser."
+            )
+        elif curve.own_name:
+            warnings.append(
+                f"{curve.label} was decoded by the equaliser {curve.own_name}. "
+                + (f"Its ideal rates are by zero-forcing.{others}" if others else _BOTH_ZF)
+            )
+        if curve.name in totals.nonlinear:
+            warnings.append(
+                "That equaliser is not linear, so each stream scores at most what its decisions "
+                f"carry: {plan.waveform.constellation.bits} bit a symbol with {modulation}. The "
+                "baselines have no such ceiling: compare bit error rates, or raise "
+                "experiment.modulation."
+            )
+    return warnings
+
+
+def not_modelled(plan: RunPlan) -> list[str]:
+    """The keys that the bench sets, and that a calculation leaves out."""
+    changed = (key for key, _ in differences(Bench(), plan.bench))
+    own = (key for key, name in plan.bench.equalisers.values() if name not in EQUALISERS)
+    return [*(key for key in changed if not MODELLED.fullmatch(key)), *dict.fromkeys(own)]
 
 
 def run_warnings(plan: RunPlan, summary: Summary) -> list[str]:

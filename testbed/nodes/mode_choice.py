@@ -14,14 +14,13 @@ CHOICE_FRAMES = 3
 
 def choose(plan: Plan, user: int, frames: list[ReceivedFrame]) -> tuple[tuple[int, ...], ...]:
     """Each curve's best modes at the top of the window, or at full power if that is below it."""
-    headers, experiment = [frame.header for frame in frames], plan.bench.experiment
+    headers = [frame.header for frame in frames]
     noise = float(np.mean([header.noise for header in headers]))
     signal = float(np.mean([power(header.channel) for header in headers])) + 1e-30
     error_floor = (
         max(float(np.mean([header.training_noise for header in headers])) - noise, 0) / signal
     )
-    highest = 10 ** (max(experiment.power_db) / 10)
-    back_off = min(highest, 10 ** (experiment.window_db[1] / 10) * noise / signal)
+    back_off = float(plan.choice_power(np.array(signal / noise)))
     channels = headers[-1].channel[..., DATA[::3]].transpose(2, 0, 1) * np.sqrt(back_off / noise)
     return tuple(
         choose_modes(curve.scheme, user, channels, error_floor, curve.equaliser)

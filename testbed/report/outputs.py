@@ -17,7 +17,7 @@ def write_outputs(folder: Path, plan: RunPlan, totals: Totals, ending: Ending, r
     summary = summarise(plan, totals, ending).as_dict()
     run = Run(**vars(gather(folder, plan, totals, summary)))
     write_whole(folder / SUMMARY, json.dumps(summary, indent=1, allow_nan=False) + "\n")
-    if totals.placements:
+    if totals.placements and not totals.calculated:
         write_whole(folder / CHANNELS, channel_file(run.channels))
     if any(part.datatype for part in totals.parts):
         from testbed.storage.sigmf_meta import write_metadata

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from testbed.errors import InputError
 from testbed.measurement import run as measured
-from testbed.measurement.totals import Totals
+from testbed.measurement.totals import Totals, stored_totals
 from testbed.report.result_table import result_table
-from testbed.storage.run_folder import FIGURES, read_records, stored_plan
+from testbed.storage.run_folder import FIGURES
 
 if TYPE_CHECKING:
     from testbed.report.figures.drawing import PaperFigure
@@ -55,7 +55,7 @@ class Run(measured.Run):
 
     @cached_property
     def _totals(self) -> Totals:
-        return Totals(stored_plan(self.folder), read_records(self.folder))
+        return stored_totals(self.folder)
 
     def __str__(self) -> str:
         return result_table(self.summary)

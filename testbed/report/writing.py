@@ -11,7 +11,7 @@ from testbed.report.figures import catalogue
 from testbed.report.figures.styles import curve_styles
 from testbed.report.page import page
 from testbed.report.scheme_view import scheme_size
-from testbed.storage.csv_text import csv_bytes
+from testbed.storage.csv_text import csv_bytes, csv_rows
 from testbed.storage.run_folder import FIGURES, REPORT, write_whole
 
 _USER_COLUMNS = ("evidence", "curve", "power_db", "placement", "user", "rate", "chosen_modes")
@@ -20,7 +20,7 @@ _USER_COLUMNS = ("evidence", "curve", "power_db", "placement", "user", "rate", "
 def write_report(run: Run, totals: Totals) -> None:
     """Write `report.html`, `figures/*.pdf` and the CSV files. A full disk raises `RunError`."""
     write_whole(run.folder / "curves.csv", csv_bytes(COLUMNS, run.table()))
-    write_whole(run.folder / "users.csv", csv_bytes(_USER_COLUMNS, _user_rows(run, totals)))
+    write_whole(run.folder / "users.csv", _user_rows(run, totals))
     images = {}
     for name, figure in catalogue.draw(run, totals):
         figure.write(run.folder / FIGURES, name, ["pdf"])
@@ -40,11 +40,19 @@ def write_report(run: Run, totals: Totals) -> None:
     write_whole(run.folder / REPORT, text)
 
 
-def _user_rows(run: Run, totals: Totals) -> Iterator[dict[str, object]]:
-    """Each user's rate and modes at each placement, at the top of the fitted window."""
-    summary, numbers = run.typed_summary, sorted(totals.placements)
+def _user_rows(run: Run, totals: Totals) -> Iterator[bytes]:
+    """Each user's rate and modes at each placement, at the top of the fitted window.
+
+    A calculation has millions, so the cells that hold only numbers are formatted directly.
+    """
+    yield csv_rows([_USER_COLUMNS])
+    summary = run.typed_summary
     for name, curve in summary.curves.items():
-        for (n, user), rate in np.ndenumerate(run.rates[name][:, curve.top]):
-            modes = " ".join(map(str, run.modes[name][n, user])) if name in run.modes else None
-            where = summary.evidence, name, curve.power_db[curve.top], numbers[n] + 1, user + 1
-            yield dict(zip(_USER_COLUMNS, (*where, float(rate), modes), strict=True))
+        start = csv_rows([(summary.evidence, name, curve.power_db[curve.top])]).rstrip()
+        rates = run.rates[name][:, curve.top]
+        modes = run.modes.get(name, np.zeros((*rates.shape, 0)))
+        rate = b"%.7g" if summary.calculated else b"%a"
+        row = b"%b,%d,%d," + rate + b"," + b" ".join([b"%d"] * modes.shape[2]) + b"\r\n"
+        for number, own_rates, own_modes in zip(totals.numbers, rates, modes, strict=True):
+            users = enumerate(zip(own_rates.tolist(), own_modes.tolist(), strict=True), 1)
+            yield b"".join([row % (start, number + 1, n, each, *m) for n, (each, m) in users])

@@ -14,10 +14,13 @@ def csv_bytes(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> b
 
     Numbers stay numbers. None, and a column that a row lacks, give an empty cell.
     """
+    return csv_rows([columns]) + csv_rows([row.get(column) for column in columns] for row in rows)
+
+
+def csv_rows(rows: Iterable[Iterable[object]]) -> bytes:
+    """The same for rows of cells, without a header."""
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(_cell, columns))
-    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+    csv.writer(text).writerows(map(_cell, row) for row in rows)
     return text.getvalue().encode(errors="replace")
 
 

@@ -114,7 +114,10 @@ def _check_against_results(folder: Path, stored: RunPlan) -> None:
         facts = {
             "backend": (summary["backend"], bench.backend),
             "seed": (summary["seed"], bench.seed),
-            "experiment.baselines": (list(curves)[len(stored.tested) :], list(experiment.baselines)),
+            "experiment.baselines": (
+                list(curves)[len(stored.tested) :],
+                list(experiment.baselines),
+            ),
             "experiment.power_db": (curves[MAIN]["power_db"], list(experiment.power_db)),
             "experiment.window_db": (curves[MAIN]["window_db"], list(experiment.window_db)),
         }

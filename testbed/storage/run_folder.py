@@ -11,7 +11,7 @@ import re
 import shutil
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ import msgspec
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from testbed.config.bench import Bench
 from testbed.config.formats.arrays import npy_bytes
 from testbed.config.further_curves import curve_file
 from testbed.config.load import (
@@ -64,12 +65,17 @@ def folder_stem(name: str) -> str:
     return re.sub(r"[^\w.-]+", "-", name).strip("-.")[:60] or "run"
 
 
+def check_unused(out: str | Path | None) -> None:
+    """Refuse a folder that is not empty."""
+    if out and (folder := Path(out)).exists() and (not folder.is_dir() or any(folder.iterdir())):
+        fix = ", or finish that run with --resume" if (folder / RESULTS).exists() else ""
+        raise InputError(f"{folder} already exists, and is never overwritten. Name another{fix}.")
+
+
 def new_folder(out: str | Path | None, name: str) -> Path:
     """Make `out`, or else a dated folder under `runs`. A folder that is not empty is refused."""
     folder = Path(out or Path("runs", f"{folder_stem(name)}-{time.strftime('%Y%m%d-%H%M%S')}"))
-    if out and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        fix = ", or finish that run with --resume" if (folder / RESULTS).exists() else ""
-        raise InputError(f"{folder} already exists, and is never overwritten. Name another{fix}.")
+    check_unused(out)
     stem = folder.name
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
@@ -110,12 +116,15 @@ def _move_aside_if_unmeasured(folder: Path) -> None:
             _log.warning("The run in %s measured nothing, and is now in %s.", folder, aside)
 
 
-def write_whole(path: Path, content: str | bytes) -> Path:
+def write_whole(path: Path, content: str | bytes | Iterable[bytes | memoryview]) -> Path:
     """Write a file atomically, and make its folder. A failure leaves the previous content."""
+    if isinstance(content, str):
+        content = content.encode(errors="replace")
     draft = path.with_name(f".{path.name}.draft")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+        with draft.open("wb") as file:
+            file.writelines([content] if isinstance(content, bytes) else content)
         return draft.replace(path)
     except OSError as error:
         with contextlib.suppress(OSError):
@@ -139,7 +148,9 @@ def store_run(
     bench = _with_stored_schemes(replace(plan.bench, versions=versions))
     schemes = [SCHEME, *(curve_file(n + 1) for n in range(len(bench.curves)))]
     files = [plan.bench.scheme.file, *(entry.file for entry in plan.bench.curves)]
-    sources = {copy: file for copy, file in zip(schemes, files, strict=True) if file and file != copy}
+    sources = {
+        copy: file for copy, file in zip(schemes, files, strict=True) if file and file != copy
+    }
     try:
         if plan.given and (source := bench.simulator.channel_file):
             array = plan.given.array

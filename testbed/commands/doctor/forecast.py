@@ -2,16 +2,16 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
-import numpy as np
-
-from scheme import SchemeError, certify, ideal_sum_rate
+from scheme import SchemeError, certify
 from scheme.baselines import BASELINES
 from testbed.commands.doctor.outcomes import checked, skipped
 from testbed.commands.doctor.trial import Trial
-from testbed.config.curves import MAIN, Role
+from testbed.config.curves import MAIN, Role, compared_curve
 from testbed.errors import Finding
-from testbed.measurement.curves import in_strongest_mode
+from testbed.measurement import model
+from testbed.measurement.curves import results_of
 from testbed.measurement.findings.method import error_floor
 from testbed.measurement.still_limit import still_limit
 from testbed.measurement.warnings import scheme_warnings
@@ -41,7 +41,7 @@ def check_gain(trial: Trial) -> Iterator[Finding]:
         (calculated * rate / max(ideal, rate, 1e-9), calculated, f"calculated {label}")
         for label, calculated in _unmeasured_baselines(trial, main.power_db[top])
     ]
-    if limit := still_limit(trial.evidence):
+    if (results := results_of(trial.totals)) and (limit := still_limit(plan, results, main)):
         baselines.append((limit.sum_rate[top], limit.sum_rate[top], limit.gain.over))
     best_rate, best_ideal, label = max(baselines)
     gain = rate / max(best_rate, 1e-9)
@@ -73,13 +73,10 @@ def check_gain(trial: Trial) -> Iterator[Finding]:
 def _unmeasured_baselines(trial: Trial, power_db: float) -> Iterator[tuple[str, float]]:
     """The label and the ideal sum rate of each baseline that the bench leaves out."""
     plan, channels = trial.plan, trial.totals.placements[0].channel[None]
-    if plan.bench.experiment.choose_modes:
-        channels = in_strongest_mode(channels, plan.scheme)
-    channels = np.moveaxis(channels, -1, 1)
-    for name, baseline in BASELINES.items():
+    for name in BASELINES:
         if name not in trial.evidence.curves:
             with contextlib.suppress(SchemeError):  # It does not fit this network.
-                rates = ideal_sum_rate(
-                    baseline.build(plan.scheme.links), channels, power_db, "mmse"
-                )
-                yield baseline.label, float(rates.mean())
+                curve = replace(compared_curve(name, plan.main), equaliser="mmse")
+                modes = model.chosen_modes(plan, curve, channels, 0.0)
+                rates = model.user_rates(curve, channels, [power_db], modes=modes)
+                yield curve.label, float(rates.sum())

@@ -119,7 +119,9 @@ def _charges(waveform: Waveform, curve: int) -> tuple[float, float]:
     Training that takes the place of a baseline's payload is charged in neither.
     """
     layout = waveform.layout
-    own, most = (np.r_[layout.payload_spans(short)].size for short in (waveform.is_short(curve), True))
+    own, most = (
+        np.r_[layout.payload_spans(short)].size for short in (waveform.is_short(curve), True)
+    )
     net = waveform.net_share(curve) / waveform.payload_share(curve)
     return layout.frame_s * own / most, net * own / most
 

@@ -69,11 +69,11 @@ class Packer:
             channels, given = self._copies.setdefault(content, (content, given))
             is_file = given.array is None and Path(path).is_file()
             files = self._file_digest(path) if is_file else hashlib.sha256(channels).digest()
-        tables = zip(plan.tested, (bench.scheme, *bench.curves), strict=True)
+        named = [bench.scheme.file, *(entry.file for entry in bench.curves)]
         schemes = {
             curve.name: scheme_json(curve.scheme)
-            for curve, keys in tables
-            if keys.file or (curve.own_name and curve.name != MAIN)
+            for curve, file in zip(plan.tested, named, strict=True)
+            if file or (curve.own_name and curve.name != MAIN)
         }
         warnings = plan.given.warnings if plan.given else ()
         job = Job(bench_toml(bench), schemes, channels, packed(plan.own_equalisers), warnings)

@@ -35,6 +35,7 @@ class Evidence:
     foreign_losses: Mapping[str, Sequence[int]] = field(default_factory=dict)
     crystal_ppm: Mapping[str, float] = field(default_factory=dict)
     cfo_rms_hz: Mapping[str, float] = field(default_factory=dict)
+    calculated: bool = False
 
     @property
     def main(self) -> CurveSummary | None:

@@ -119,10 +119,8 @@ def weak_interference(evidence: Evidence) -> Iterator[Finding]:
     tested_db = main.power_db[top] + np.array([-20, 0]) + max(TESTED_SNR_DB - main.snr_db[top], 0)
     scheme = interference_as_noise(plan.scheme.links)
     channels = np.moveaxis(np.array([p.channel[..., ::4] for p in evidence.placements]), -1, 1)
-    *tested, at_once = (
-        ideal_sum_rate(scheme, channels, power_db, "mmse").mean()
-        for power_db in (*tested_db, main.power_db[top])
-    )
+    rates = ideal_sum_rate(scheme, channels, [*tested_db, main.power_db[top]], "mmse")
+    *tested, at_once = rates.mean(axis=(1, 2))
     slope, ahead = float(dof.slope(tested_db, np.array(tested))), at_once > main.sum_rate[top]
     below_db = decibels(float(levels[wanted].mean() / (levels[~wanted].mean() + 1e-30)))
     if slope > TAIL_SLOPE + 3 / (plan.users - 1) ** 2 / np.sqrt(count) and below_db > 0:

@@ -56,10 +56,7 @@ def baseline_floor(evidence: Evidence) -> Iterator[Finding]:
     if not (best := curves[curve.name]).window_in_floor:
         return
     power_db = main.power_db[main.top] - np.array([0, DB_PER_OCTAVE])
-    ideal = np.array(
-        [predicted_rates(evidence, curve, p, power_db, 0) for p in evidence.placements]
-    )
-    full, halved = ideal.swapaxes(0, 1)
+    full, halved = predicted_rates(evidence, curve, power_db, 0).swapaxes(0, 1)
     measured = [p.rates[plan.curve_index(curve.name), main.top] for p in evidence.placements]
     losses = (halved - measured)[:, : len(plan.receivers)]  # Further passes repeat the channels.
     if (full - halved).sum(axis=1).mean() > NOISE_LIMITED_SLOPE and surely_above(losses, 0):

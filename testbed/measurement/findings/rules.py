@@ -40,9 +40,8 @@ def evidence_in(totals: Totals, curves: Mapping[str, CurveSummary]) -> Evidence:
         surveys.setdefault(plan.receivers[receiver], []).append(survey)
     crystal_ppm, cfo_rms_hz = totals.radios.crystal_ppm, totals.loop_rms("carrier_hz")
     losses, ideal = totals.foreign_losses, ideal_keys(totals.plan)
-    return _RunEvidence(
-        plan, surveys, totals.finished, curves, losses, crystal_ppm, cfo_rms_hz, ideal
-    )
+    measured = surveys, totals.finished, curves, losses, crystal_ppm, cfo_rms_hz
+    return _RunEvidence(plan, *measured, calculated=bool(totals.calculated), ideal_keys=ideal)
 
 
 def ideal_keys(plan: RunPlan) -> frozenset[str]:
@@ -69,7 +68,7 @@ def findings(evidence: Evidence, failures: Sequence[Failure] = ()) -> list[Findi
         explained = {finding.code for finding in found if finding.failed}
         found[:0] = [cause for cause in causes if cause.code not in explained]
     found = found or list(shortfall(evidence))
-    if all(finding.code != "motion" for finding in found):
+    if not evidence.calculated and all(finding.code != "motion" for finding in found):
         found += stale_choice(evidence, _disturbed(evidence, found))
     drawn = evidence
     if repeated := list(method.repeated_placements(evidence)):

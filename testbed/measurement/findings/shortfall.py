@@ -11,7 +11,7 @@ import numpy as np
 from radio.arrays import Real
 from radio.frame.ofdm import DATA
 from scheme.equalisers import EQUALISERS
-from scheme.rates import user_rate
+from scheme.rates import Errors
 from testbed.config.curves import MAIN, Curve
 from testbed.control.lock_failures import WANDERING
 from testbed.errors import Finding
@@ -19,7 +19,8 @@ from testbed.measurement import dof
 from testbed.measurement.findings import fixes
 from testbed.measurement.findings.evidence import Evidence, surely_above
 from testbed.measurement.findings.hardware import doppler_hz, error_level, link_sums
-from testbed.measurement.totals import Placement
+from testbed.measurement.model import user_rates
+from testbed.measurement.totals import modes_in
 
 LEAST_SLOPE = 0.025
 STOCK_SLOPE = 0.01
@@ -41,12 +42,9 @@ def shortfall(evidence: Evidence) -> Iterator[Finding]:
         return
     level, *_, change = link_sums(evidence, list(evidence.surveys)).sum(axis=(1, 2))
     power_db, fitted = np.array(main.fitted_power_db), main.fitted
-    curve, share = plan.curve_index(MAIN), error_level(evidence)
-    gaps = [
-        (predicted_rates(evidence, plan.main, p, power_db, share) - p.rates[curve, fitted]).sum(1)
-        for p in evidence.placements
-    ]
-    slopes = dof.slope(power_db, np.array(gaps))
+    measured = [p.rates[plan.curve_index(MAIN), fitted] for p in evidence.placements]
+    gaps = predicted_rates(evidence, plan.main, power_db, error_level(evidence)) - measured
+    slopes = dof.slope(power_db, gaps.sum(axis=2))
     slope, moving_hz = float(slopes.mean()), float(doppler_hz(level, change))
     cost = f"the slope is {slope:.2f} less than the channels and the preambles' errors predict"
     if slope < LEAST_SLOPE:
@@ -68,17 +66,12 @@ def shortfall(evidence: Evidence) -> Iterator[Finding]:
         yield Finding("quality", plan.receivers, observed, fix=fixes.PAYLOAD_ERRORS.on(plan))
 
 
-def predicted_rates(
-    evidence: Evidence, curve: Curve, placement: Placement, power_db: Real, error: float
-) -> Real:
-    """(powers, users): a curve's rates, with errors of `error` times the power that arrives."""
-    n = evidence.plan.curve_index(curve.name)
-    rates = np.zeros((power_db.size, len(placement.channel)))
-    for user, channel in enumerate(placement.channel[..., DATA[::4]]):
-        chosen = np.array(placement.modes.get((n, user), range(1, channel.shape[1] + 1))) - 1
-        scaled = np.multiply.outer(10 ** (power_db / 20), channel[:, chosen].transpose(2, 0, 1))
-        rates[:, user] = user_rate(curve.scheme, user, scaled, curve.equaliser, error).mean(axis=1)
-    return rates
+def predicted_rates(evidence: Evidence, curve: Curve, power_db: Real, error: float) -> Real:
+    """(placements, powers, users), with errors of `error` times the power that arrives."""
+    plan, done = evidence.plan, evidence.placements
+    channels = np.array([p.channel[..., DATA[::4]] for p in done])
+    modes = modes_in(done, plan.curve_index(curve.name), plan.users)
+    return user_rates(curve, channels, power_db, Errors(error), modes)
 
 
 def _wandering(evidence: Evidence) -> tuple[str, ...]:

@@ -1,0 +1,153 @@
+"""Calculates a bench at symbol level, into a run folder: the Python form of `bia calculate`."""
+
+import contextlib
+import datetime
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from radio.arrays import Complex, Real
+from radio.frame.ofdm import SUBCARRIERS
+from scheme import Scheme
+from testbed.backends.calculated import ChannelSource, hardware_errors, sampled_subcarriers
+from testbed.config.bench import Bench
+from testbed.config.channels.load import ChannelReader
+from testbed.config.dry_run import dry_run_of
+from testbed.config.further_curves import GivenCurves
+from testbed.config.load import read_source
+from testbed.config.overrides import Overrides, joined
+from testbed.config.own_equaliser import with_equaliser
+from testbed.config.run_plan import RunPlan, load_plan
+from testbed.control.placements import carrier_at
+from testbed.measurement.model import calculated_results
+from testbed.measurement.summarising import Ending
+from testbed.measurement.totals import Totals
+from testbed.measurement.warnings import scheme_warnings
+from testbed.report.outputs import write_outputs
+from testbed.report.shown_run import Run
+from testbed.storage import provenance, run_folder
+from testbed.storage.calculation import Arrays, write_rates
+from testbed.storage.records import Part
+
+PLACEMENTS = 10_000
+"""The default. It gives a mean sum rate to about ±0.04 bit."""
+
+KEPT_CHANNELS = 100
+"""So many placements keep their channels, for the findings and for pairing with other runs."""
+
+_BATCH_GAINS = 300_000
+"""A batch of placements has about this many channel gains, which bounds the memory."""
+
+_log = logging.getLogger("testbed")
+
+
+def calculate(
+    bench: str | Path | Bench,
+    out: str | Path | None = None,
+    *,
+    seed: int | None = None,
+    overrides: Overrides = (),
+    scheme: Scheme | None = None,
+    channels: ArrayLike | ChannelReader | None = None,
+    equaliser: str | None = None,
+    curves: GivenCurves | None = None,
+    report: bool = True,
+    progress: bool = False,
+) -> Run:
+    """Calculate a bench's curves with perfect channel knowledge, and write the run folder `out`.
+
+    The arguments are as for `run`. It takes at least 10,000 placements, unless `overrides` set
+    `experiment.placements` or the channels given are fewer. No device is opened, and a lab bench
+    gets the hardware that `emulate` would give it.
+    """
+    overrides = with_equaliser(overrides, equaliser)
+    plan = calculation_plan(bench, overrides, seed, scheme, channels, curves)
+    run_folder.check_unused(out)
+    for warning in scheme_warnings(plan):
+        _log.warning("%s", warning)
+    with _progress_bar(plan, progress) as advance:
+        arrays = calculated_arrays(plan, advance)
+    return store_calculation(run_folder.new_folder(out, plan.bench.name), plan, arrays, report)
+
+
+def calculation_plan(
+    bench: str | Path | Bench,
+    overrides: Overrides = (),
+    seed: int | None = None,
+    scheme: Scheme | None = None,
+    channels: ArrayLike | ChannelReader | None = None,
+    curves: GivenCurves | None = None,
+) -> RunPlan:
+    """`load_plan` for a calculation. A calculation's own bench keeps its number of placements."""
+    written, _ = read_source(bench)
+    defaults: dict[str, object] = {"backend": "sim"}
+    if isinstance(bench, Bench) or not (Path(bench).parent / run_folder.RATES).exists():
+        defaults["experiment.placements"] = max(written.experiment.placements, PLACEMENTS)
+    source = dry_run_of(written) if written.backend == "lab" else bench
+    return load_plan(source, joined(defaults, overrides), seed, scheme, channels, curves)
+
+
+def calculated_arrays(plan: RunPlan, advance: Callable[[int], object] = int) -> Arrays:
+    """What `rates.npz` holds. `advance` is told the size of each batch of placements when done."""
+    source, errors, experiment = ChannelSource(plan), hardware_errors(plan), plan.bench.experiment
+    count, moves = experiment.placements, experiment.move != "hop"
+
+    def responses(numbers: range, subcarriers: Real) -> Complex:
+        places = ((n * moves, carrier_at(plan, n) - plan.carrier_hz) for n in numbers)
+        return source.responses(places, subcarriers)
+
+    kept = responses(range(count)[:KEPT_CHANNELS], SUBCARRIERS.astype(float))
+    subcarriers = sampled_subcarriers(kept)
+    size = max(_BATCH_GAINS // (kept[0, ..., 0].size * subcarriers.size), KEPT_CHANNELS)
+    arrays: Arrays = {"channels": kept.astype(np.complex64)}
+    for start in range(0, count, size):
+        numbers = range(count)[start : start + size]
+        batch = calculated_results(plan, responses(numbers, subcarriers), errors)
+        for name, part in batch.arrays().items():
+            if name not in arrays:
+                kind = np.float32 if part.dtype.kind == "f" else part.dtype
+                arrays[name] = np.empty((count, *part.shape[1:]), kind)
+            arrays[name][start : start + size] = part
+        advance(len(numbers))
+    return arrays
+
+
+def store_calculation(
+    folder: Path,
+    plan: RunPlan,
+    arrays: Arrays,
+    report: bool,
+    copies: dict[Path, Path] | None = None,
+) -> Run:
+    """Fill an empty folder. `copies` is as for `store_run`."""
+    versions = provenance.software_versions(plan)
+    plan = run_folder.store_run(folder, plan, versions, copies)
+    started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+    part = Part(1, started, command=provenance.command_line(), versions=versions)
+    write_rates(folder, part, arrays)
+    return write_outputs(folder, plan, Totals.of_calculation(plan, part, arrays), Ending(), report)
+
+
+@contextlib.contextmanager
+def _progress_bar(plan: RunPlan, shown: bool) -> Iterator[Callable[[int], object]]:
+    """A bar on a terminal, and otherwise a line for each tenth of the placements."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    total, console = plan.bench.experiment.placements, Console(stderr=True, quiet=not shown)
+    columns = "Calculating", BarColumn(), MofNCompleteColumn(), "placements", TimeRemainingColumn()
+    drawn = shown and sys.stderr.isatty()
+    with Progress(*columns, console=console, transient=True, disable=not drawn) as bar:
+        task = bar.add_task("", total=total)
+
+        def advance(count: int) -> None:
+            before = int(bar.tasks[0].completed)
+            bar.advance(task, count)
+            if not drawn and 10 * (before + count) // total > 10 * before // total:
+                console.print(f"Calculated {before + count:,} of {total:,} placements.")
+
+        yield advance
