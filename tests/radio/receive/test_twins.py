@@ -13,5 +13,5 @@ def test_every_kernel_of_a_receiver_agrees_with_its_twin_throughout_a_run():
         "simulator.controller_boot_s": 0,
     }
     trial = Trial("sim-pluto", overrides)
-    with twins_compared("radio.receive", "antenna_ctrl", "scheme", "testbed.nodes"):
+    with twins_compared("radio.receive", "antenna_ctrl", "scheme.equalisers", "testbed.nodes"):
         trial.run()

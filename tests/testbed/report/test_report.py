@@ -1,9 +1,7 @@
 """The report of one real run, and of synthetic totals for the extreme cases."""
 
-import errno
 import subprocess
 import sys
-from pathlib import Path
 
 import matplotlib
 import msgspec
@@ -27,6 +25,7 @@ from testbed.report.figures.receivers import mode_difference
 from testbed.report.page import page as render
 from testbed.storage import run_folder
 from testbed.storage.records import Event, Loops, Part, Radios
+from tests.disks import fill_disk
 from tests.pages import Page, rows_of
 from tests.testbed.report.test_scheme_view import BROADCAST
 
@@ -235,14 +234,7 @@ def test_thinning_the_loops_keeps_a_short_excursion():
 
 @pytest.mark.parametrize("name", ["curves.csv", "scheme.pdf", "report.html"])
 def test_a_full_disk_is_a_run_error_and_leaves_the_summary(tmp_path, monkeypatch, name):
-    write_bytes = Path.write_bytes
-
-    def fill(path, content):
-        if name in path.name:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        return write_bytes(path, content)
-
-    monkeypatch.setattr(Path, "write_bytes", fill)
+    fill_disk(monkeypatch, name)
     with pytest.raises(RunError, match=f"{name}: No space"):
         reported(tmp_path, *made_up({}, 0))
     assert (tmp_path / run_folder.SUMMARY).exists()

@@ -328,7 +328,7 @@ def test_the_window_and_the_name_can_change(pluto, tmp_path):
 @pytest.mark.parametrize(
     ("override", "message"),
     [
-        ("simulator.snr_db=10", "only experiment.equaliser, experiment.window_db, name"),
+        ("simulator.snr_db=10", "only experiment.equaliser, curves.N.equaliser, experiment.win"),
         ("experiment.modulation=16qam", "experiment.modulation"),
         ("experiment.window_db=[30, 10]", "lower SNR first"),
     ],

@@ -1,7 +1,6 @@
 """A run folder holds all that repeats it, and no second run, edit or resume changes its meaning."""
 
 import contextlib
-import errno
 import hashlib
 import json
 import shutil
@@ -16,6 +15,7 @@ from scheme import hadamard, paired
 from testbed import InputError, RunError
 from testbed.config.run_plan import load_plan
 from testbed.storage import provenance, run_folder
+from tests.disks import fill_disk
 from tests.testbed.commands.test_own_equaliser import MODULE
 from tests.testbed.config.channel_files import CASES
 
@@ -225,16 +225,8 @@ def test_a_resume_refuses_results_with_a_missing_line(folder, kind, earlier_rele
 
 @pytest.mark.parametrize("name", ["scheme.json", "manifest.json", "bench.toml"])
 def test_a_new_run_takes_a_folder_whose_disk_filled_at_the_start(tmp_path, monkeypatch, name):
-    write = Path.write_bytes
-
-    def full(path, content):
-        if name in path.name:
-            write(path, content[:10])
-            raise OSError(errno.ENOSPC, "No space left on device")
-        return write(path, content)
-
     with monkeypatch.context() as patch, pytest.raises(RunError, match=name):
-        patch.setattr(Path, "write_bytes", full)
+        fill_disk(patch, name)
         run("sim-ideal", tmp_path / "run", overrides=SMALL)
     assert not contents(tmp_path)
     assert run("sim-ideal", tmp_path / "run", overrides=SMALL).summary["complete"]
