@@ -132,7 +132,15 @@ def test_an_unfinished_run_resumes_on_the_channels_that_the_release_would_have_d
     run = testbed.run(stored / "unfinished", resume=True, processes=False, report=False)
     assert run.summary["complete"]
     assert np.array_equal(run.rates["bia"][0], before.rates["bia"][0])
-    assert run.rates["bia"].sum(axis=2) == pytest.approx(whole.rates["bia"].sum(axis=2), rel=0.02)
+    # The noise differs from the release's, and from one processor to another. It moves a link's
+    # level by a few percent, where another Rayleigh draw would move it by 5.6 dB rms.
+    np.testing.assert_allclose(
+        *(np.abs(r.channels).mean(axis=-1) for r in (run, whole)), rtol=0.08, atol=2
+    )
+    # The most that one user's rate scatters from frame to frame here, at 10, 20 and 30 dB. Scoring
+    # N symbols gives 0.4 · log₂e / √N ≈ 0.015 bit of it, and the channel estimate the rest.
+    scatter = np.array([0.045, 0.032, 0.026])[:, None]
+    assert (np.abs(run.rates["bia"] - whole.rates["bia"]) < 4 * np.sqrt(2) * scatter).all()
     assert set(whole.summary) <= set(run.summary)
 
 
