@@ -26,6 +26,7 @@ lint: .venv/installed-test
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.dry_runs
+	$(BIN)/python -m benchmarks.calculation cost
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

@@ -19,7 +19,7 @@ from scheme.equalisers import (
     reception,
     with_conjugates,
 )
-from scheme.sinr import Block, block_sinrs
+from scheme.sinr import Block, block_sinrs, elimination_order
 from scheme.table_checks import SchemeError
 from scheme.tables import Scheme
 
@@ -95,12 +95,14 @@ def _blocks(scheme: Scheme, receiver: int) -> list[tuple[int, float, Block, Indi
         for _ in range(scheme.slots):
             slots = sent[(linked := sent[:, slots].any(axis=1))].any(axis=0)
         linked[streams.own] = False
-        rows = np.ix_(np.r_[streams.own.start + own, np.flatnonzero(linked)], slots)
+        kept = np.r_[streams.own.start + own, np.flatnonzero(linked)]
+        order, filled = elimination_order(sent[kept][:, slots])
+        rows = np.ix_(kept, times := np.flatnonzero(slots)[order])
         weights = streams.weights[comb][rows]
-        energy, times = np.abs(weights) ** 2, np.flatnonzero(slots)
+        energy = np.abs(weights) ** 2
         lags = times - (energy @ times / energy.sum(axis=1))[:, None]
-        tables = streams.antennas[comb][rows], streams.modes[slots], scheme.slot_powers[:, slots]
-        contiguous = map(np.ascontiguousarray, (weights, lags, *tables))
+        tables = streams.antennas[comb][rows], streams.modes[times], scheme.slot_powers[:, times]
+        contiguous = map(np.ascontiguousarray, (weights, lags, *tables, filled))
         blocks.append((comb, share, Block._make((own.size, *contiguous)), own))
     return blocks
 

@@ -13,8 +13,8 @@ Real = NDArray[np.float64]
 _LANES = 32
 """The compiled loop works on this many draws side by side, in vector registers."""
 
-_WORTH_COMPILING = 1000
-"""Fewer draws go to numpy, so that a node never stops to load or compile the loop."""
+_FEW_DRAWS, _MANY_DRAWS, _LONG_BLOCK = 100, 1000, 16
+"""The loop takes many draws, or more than few of a long block. So no node stops to compile it."""
 
 
 class Block(NamedTuple):
@@ -22,6 +22,7 @@ class Block(NamedTuple):
 
     `weights`, `lags` and `antennas` are (streams, slots), and `modes` is (slots,), as in a
     `Reception`. A lag counts the slots from the stream's mean time. `slot_powers` is the scheme's.
+    The slots are in their `elimination_order`, which also gives `filled`.
     """
 
     own: int
@@ -30,6 +31,21 @@ class Block(NamedTuple):
     antennas: Indices
     modes: Indices
     slot_powers: Real
+    filled: NDArray[np.bool_]
+
+
+def elimination_order(sent: NDArray[np.bool_]) -> tuple[Indices, NDArray[np.bool_]]:
+    """An order of the slots that keeps the Cholesky factor sparse, and that factor's pattern.
+
+    `sent` is (streams, slots). The rule is minimum degree (Tinney and Walker 1967).
+    """
+    linked, left = sent.T.astype(float) @ sent > 0, np.ones(sent.shape[1], bool)
+    order = np.empty(left.size, np.int64)
+    for n in range(left.size):
+        order[n] = np.where(left, linked[:, left].sum(axis=1), np.inf).argmin()
+        neighbours = linked[order[n]] & left
+        linked[np.ix_(neighbours, neighbours)], left[order[n]] = True, False
+    return order, np.tril(linked[np.ix_(order, order)])
 
 
 def block_sinrs(
@@ -42,7 +58,7 @@ def block_sinrs(
     drift_rad: float,
 ) -> Real:
     """(cases, own, draws). The arguments are as for `scheme.rates.stream_sinrs`."""
-    few = len(channels) < _WORTH_COMPILING
+    few = len(channels) < (_FEW_DRAWS if block.modes.size > _LONG_BLOCK else _MANY_DRAWS)
     return (_sinrs if few else _sinrs_loop)(
         np.ascontiguousarray(channels),
         block,
@@ -87,28 +103,34 @@ def _sinrs_loop(
     equaliser: tuple[bool, bool],
     errors: tuple[float, float],
 ) -> Real:
-    """By Cholesky factorisation of the covariance, from the masks' non-zero entries alone.
+    """By sparse Cholesky factorisation of the covariance C = Σ a·aᴴ + λ·I, and w = C⁻¹·a.
 
-    SIC begins at its last stream, with the others cancelled, and adds each earlier one to the
-    factor by Givens rotations (Golub and Van Loan, Matrix Computations, section 6.5.4).
+    With q = wᴴ·a, the weights pass q² of the signal and q − q² − λ·‖w‖² of the other streams. SIC
+    begins at its last stream, with the others cancelled, and adds each earlier one to the factor
+    by Givens rotations (Golub and Van Loan, Matrix Computations, section 6.5.4).
     """
-    own, weights, lags, antennas, modes, slot_powers = block
+    own, weights, lags, antennas, modes, slot_powers, filled = block
     (amplitudes, played), (mmse, cancels), (level, drift_rad) = cases, equaliser, errors
     (streams, slots), draws = weights.shape, len(channels)
-    stream_of, slot_of = np.nonzero(
-        weights
-    )  # These are the entries e, in the order of the streams.
+    # The masks' non-zero entries e are in the order of the streams, and L's in that of its columns.
+    stream_of, slot_of = np.nonzero(weights)
     first = np.searchsorted(stream_of, np.arange(streams + 1))
+    column_of, row_of = np.nonzero(filled.T)
+    diagonal = np.searchsorted(column_of, np.arange(slots + 1))
+    entry_at = (np.cumsum(filled.T.flatten()) - 1).reshape(slots, slots).T
     sinr = np.empty((amplitudes.size, own, draws))
     h = np.zeros((channels.shape[1], channels.shape[2], _LANES), np.complex128)
     a, w = np.empty((slot_of.size, _LANES), h.dtype), np.empty((slots, _LANES), h.dtype)
-    lower = np.empty((slots, slots, _LANES), h.dtype)  # L of L·Lᴴ, below its diagonal
+    lower = np.empty((row_of.size, _LANES), h.dtype)  # C, and then L of L·Lᴴ below its diagonal
+    drifted = np.empty_like(lower)  # the covariance of what the residual CFOs add
     inverse, scale = np.empty((slots, _LANES)), np.empty((slots, _LANES))  # 1 / L's diagonal
-    total, drifted = np.empty(_LANES, h.dtype), np.empty(_LANES, h.dtype)
-    loading, signal, error = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES)
+    nonzero, sine = np.empty(slots, np.bool_), np.empty(_LANES, h.dtype)
+    loading, cosine = np.empty(_LANES), np.empty(_LANES)
+    passed, error = np.empty(_LANES), np.empty(_LANES)
 
-    def square(value: complex) -> float:
-        return value.real * value.real + value.imag * value.imag
+    def inner(one: complex, other: complex) -> float:
+        """Re(conj(one) · other)."""
+        return one.real * other.real + one.imag * other.imag
 
     def receive(case: int) -> None:
         """a: the whitened entries of every stream's received vector."""
@@ -120,7 +142,7 @@ def _sinrs_loop(
                 share = level * slot_powers[i, t]
                 if share:
                     for n in range(_LANES):
-                        scale[t, n] += share * square(h[i, mode, n])
+                        scale[t, n] += share * inner(h[i, mode, n], h[i, mode, n])
             for n in range(_LANES):
                 scale[t, n] = 1 / np.sqrt(scale[t, n])
         for n in range(_LANES):
@@ -129,92 +151,84 @@ def _sinrs_loop(
             s, t = stream_of[e], slot_of[e]
             i, mode, weight = antennas[s, t], played[case, modes[t]], weights[s, t]
             for n in range(_LANES):
-                a[e, n] = h[i, mode, n] * weight * scale[t, n]
-                loading[n] += VANISHING * square(a[e, n])
+                value = h[i, mode, n] * weight
+                a[e, n] = value = complex(value.real * scale[t, n], value.imag * scale[t, n])
+                loading[n] += VANISHING * inner(value, value)
 
-    def factorise(from_stream: int) -> None:
-        """L·Lᴴ = Σ a·aᴴ + λ·I, over this stream and the later ones."""
-        for t in range(slots):
-            for u in range(t + 1):
+    def add_up(from_stream: int) -> None:
+        """Σ a·aᴴ over this stream and the later ones, and the drift's covariance over all."""
+        lower[:] = drifted[:] = 0
+        for e in range(slot_of.size):
+            s, t = stream_of[e], slot_of[e]
+            for f in range(first[s], e + 1):
+                at, lag = entry_at[t, slot_of[f]], drift_rad**2 * lags[s, t] * lags[s, slot_of[f]]
+                counted = 1.0 * (s >= from_stream)
                 for n in range(_LANES):
-                    lower[t, u, n] = 0
-        for e in range(first[from_stream], slot_of.size):
-            for f in range(first[stream_of[e]], e + 1):
-                t, u = slot_of[e], slot_of[f]
-                for n in range(_LANES):
-                    lower[t, u, n] += a[e, n] * a[f, n].conjugate()
-        for t in range(slots):
-            for u in range(t + 1):
-                for v in range(u):
-                    for n in range(_LANES):
-                        lower[t, u, n] -= lower[t, v, n] * lower[u, v, n].conjugate()
-                if u < t:
-                    for n in range(_LANES):
-                        lower[t, u, n] *= inverse[u, n]
+                    value = a[e, n] * a[f, n].conjugate()
+                    lower[at, n] += complex(counted * value.real, counted * value.imag)
+                    drifted[at, n] += complex(lag * value.real, lag * value.imag)
+
+    def factorise() -> None:
+        for u in range(slots):
             for n in range(_LANES):
-                inverse[t, n] = 1 / np.sqrt(max(lower[t, t, n].real, 0.0) + loading[n])
+                inverse[u, n] = 1 / np.sqrt(max(lower[diagonal[u], n].real, 0.0) + loading[n])
+            for e in range(diagonal[u] + 1, diagonal[u + 1]):
+                for n in range(_LANES):
+                    lower[e, n] *= inverse[u, n]
+                for f in range(diagonal[u] + 1, e + 1):
+                    at = entry_at[row_of[e], row_of[f]]
+                    for n in range(_LANES):
+                        lower[at, n] -= lower[e, n] * lower[f, n].conjugate()
 
     def load(stream: int) -> None:
         """w = a."""
-        for t in range(slots):
-            for n in range(_LANES):
-                w[t, n] = 0
+        w[:], nonzero[:] = 0, False
         for e in range(first[stream], first[stream + 1]):
             t = slot_of[e]
+            nonzero[t] = True
             for n in range(_LANES):
                 w[t, n] = a[e, n]
 
     def add_to_factor() -> None:
         """L·Lᴴ += w·wᴴ."""
-        cosine, sine = signal, total
-        for t in range(slots):
-            for n in range(_LANES):
-                cosine[n] = 1 / np.sqrt(1 + square(w[t, n] * inverse[t, n]))
-                inverse[t, n] *= cosine[n]
-                sine[n] = w[t, n] * inverse[t, n]
-            for u in range(t + 1, slots):
+        for u in range(slots):
+            if nonzero[u]:
                 for n in range(_LANES):
-                    entry = lower[u, t, n]
-                    lower[u, t, n] = cosine[n] * entry + sine[n].conjugate() * w[u, n]
-                    w[u, n] = cosine[n] * w[u, n] - sine[n] * entry
+                    cosine[n] = 1 / np.sqrt(1 + inner(w[u, n], w[u, n]) * inverse[u, n] ** 2)
+                    inverse[u, n] *= cosine[n]
+                    sine[n] = w[u, n] * inverse[u, n]
+                for e in range(diagonal[u] + 1, diagonal[u + 1]):
+                    t = row_of[e]
+                    nonzero[t] = True
+                    for n in range(_LANES):
+                        entry = lower[e, n]
+                        lower[e, n] = cosine[n] * entry + sine[n].conjugate() * w[t, n]
+                        w[t, n] = cosine[n] * w[t, n] - sine[n] * entry
 
     def substitute() -> None:
-        """w = (L·Lᴴ)⁻¹·w."""
-        for t in range(slots):
-            for u in range(t):
+        """w = C⁻¹·w, with q in `passed`, and in `error` the noise and the drift less λ·‖w‖²."""
+        passed[:] = error[:] = 0
+        for u in range(slots):
+            if nonzero[u]:
                 for n in range(_LANES):
-                    w[t, n] -= lower[t, u, n] * w[u, n]
-            for n in range(_LANES):
-                w[t, n] *= inverse[t, n]
-        for t in range(slots - 1, -1, -1):
-            for u in range(t + 1, slots):
+                    w[u, n] *= inverse[u, n]
+                    passed[n] += inner(w[u, n], w[u, n])
+                for e in range(diagonal[u] + 1, diagonal[u + 1]):
+                    t = row_of[e]
+                    nonzero[t] = True
+                    for n in range(_LANES):
+                        w[t, n] -= lower[e, n] * w[u, n]
+        for u in range(slots - 1, -1, -1):
+            sine[:] = 0
+            for e in range(diagonal[u] + 1, diagonal[u + 1]):
+                t = row_of[e]
                 for n in range(_LANES):
-                    w[t, n] -= lower[u, t, n].conjugate() * w[u, n]
+                    w[u, n] -= lower[e, n].conjugate() * w[t, n]
+                    sine[n] += drifted[e, n].conjugate() * w[t, n]
             for n in range(_LANES):
-                w[t, n] *= inverse[t, n]
-
-    def measure(wanted: int) -> None:
-        """The powers of the signal, and of all else, that the weights w pass."""
-        for n in range(_LANES):
-            error[n] = TINY
-        for t in range(slots):
-            for n in range(_LANES):
-                error[n] += square(w[t, n])
-        for s in range(streams):
-            for n in range(_LANES):
-                total[n] = drifted[n] = 0
-            for e in range(first[s], first[s + 1]):
-                t, lag = slot_of[e], drift_rad * lags[s, slot_of[e]]
-                for n in range(_LANES):
-                    passed = w[t, n].conjugate() * a[e, n]
-                    total[n] += passed
-                    drifted[n] += passed * lag
-            interferes = 1.0 if s > wanted or (s < wanted and not cancels) else 0.0
-            for n in range(_LANES):
-                error[n] += interferes * square(total[n]) + square(drifted[n])
-            if s == wanted:
-                for n in range(_LANES):
-                    signal[n] = square(total[n])
+                w[u, n] = value = complex(w[u, n].real * inverse[u, n], w[u, n].imag * inverse[u, n])
+                noise = 1 - loading[n] + drifted[diagonal[u], n].real
+                error[n] += noise * inner(value, value) + 2 * inner(value, sine[n])
 
     for start in range(0, draws, _LANES):
         count = min(_LANES, draws - start)
@@ -222,14 +236,15 @@ def _sinrs_loop(
             h[antenna, mode, lane] = channels[start + lane, antenna, mode]
         for case in range(amplitudes.size):
             receive(case)
-            factorise(own - 1 if cancels else 0)
+            add_up(own - 1 if cancels else 0)
+            factorise()
             for stream in range(own - 1, -1, -1):
                 if cancels and stream < own - 1:
                     load(stream)
                     add_to_factor()
                 load(stream)
                 substitute()
-                measure(stream)
-                for lane in range(count):
-                    sinr[case, stream, start + lane] = signal[lane] / error[lane]
+                for n in range(count):
+                    q = passed[n]
+                    sinr[case, stream, start + n] = q * q / max(q - q * q + error[n], TINY)
     return sinr

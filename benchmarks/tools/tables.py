@@ -3,10 +3,12 @@
 import argparse
 import itertools
 import os
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
+import testbed
 from tests.benches import Trial
 
 
@@ -41,6 +43,13 @@ def over_seeds(function, seeds, *arguments):
 
 def summary(bench, overrides, seed):
     return Trial(bench, overrides, seed).summary()
+
+
+def calculated(bench, overrides, seed, **given):
+    """The summary of `bia calculate`."""
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"overrides": overrides, "seed": seed, "report": False}
+        return testbed.calculate(bench, folder, **options, **given).summary
 
 
 def mean_of(summaries, curve, key, power_db=None):

@@ -12,6 +12,7 @@ for that saving. What does not fit in their header follows the frame ID, in plac
 """
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,7 +42,8 @@ class Layout:
 
     `modes` are trained. `block_slots` is the length of the first scheme under test, and
     `further_block_slots` has that of each other one. TDMA takes one slot for each of the network's
-    wanted `links`: by default, one for each transmit antenna.
+    wanted `links`: by default, one for each transmit antenna. A frame gives up `MIN_BLOCKS` rather
+    than exceed `most_slots`.
     """
 
     transmit_antennas: int
@@ -54,6 +56,7 @@ class Layout:
     links: int | None = None
     training_combs: int = 1
     further_block_slots: tuple[int, ...] = ()
+    most_slots: int | None = None
 
     @cached_property
     def symbol_samples(self) -> int:
@@ -221,13 +224,14 @@ class Layout:
         wanted = self.duration_ms * 1e-3 / self.symbol_s - self.header_symbols
         enough = min(MIN_BLOCKS * max(self.block_slots, links, *further), LONG_PAYLOAD_SYMBOLS)
         extra = self._extra_training_symbols // step
-        needed = max(enough / step, links, *(2 * slots for slots in further)) + extra
-        least = math.ceil(max(needed, 3 * extra) / unit)
+        most = ((self.most_slots or sys.maxsize) - self.header_symbols // step) // unit
+        needed = max(links, 0, *(2 * slots for slots in further)) + extra
+        least = math.ceil(max(min(enough / step + extra, unit * most), needed, 3 * extra) / unit)
         nearest = max(least, round(wanted / step / unit))
 
-        def waste(n: int) -> tuple[int, int, int]:
+        def waste(n: int) -> tuple[bool, int, int, int]:
             idle = sum(unit * n // 2 % slots for slots in further)
-            return idle, (unit * n - extra) % links, abs(n - nearest)
+            return n > most, idle, (unit * n - extra) % links, abs(n - nearest)
 
         choices = range(max(least, math.ceil(0.75 * nearest)), int(1.25 * nearest) + 1)
         return unit * min(choices, key=waste)

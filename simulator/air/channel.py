@@ -152,9 +152,9 @@ class Room:
         """
         count = DOPPLER_WAVES if self.model.doppler_hz else 1
         membership = np.eye(count)[:, rng.permutation(self._box.paths) % count]
-        waves = [membership @ self._box.gains(own[None], carrier_hz)[0] for own in antennas_m]
+        waves = [self._box.gains(own[None], carrier_hz, membership) for own in antennas_m]
         directions = rng.uniform(0, np.pi, (count, len(antennas_m), 1, 1, 1))
-        return np.moveaxis(np.array(waves), 3, 0), np.cos(directions)
+        return np.concatenate(waves, axis=1), np.cos(directions)
 
     def _rayleigh(self, rng: Generator, count: int) -> Complex:
         """Return unit-power Rayleigh gains, with the model's correlation between any two modes."""

@@ -7,6 +7,7 @@ import itertools
 import math
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from radio.arrays import Complex, Real, phasor, power
 from simulator.settings import LIGHT_M_PER_S, MAX_REFLECTIONS, RoomPlan
@@ -41,23 +42,28 @@ class Box:
         self._images_m = boxes * size + np.where(boxes % 2, size - sources, sources)
         self._wall_gains = (-plan.reflection) ** np.abs(boxes).sum(axis=1)
         self.paths = len(boxes)
-        self._samples_per_m = sample_rate_hz / LIGHT_M_PER_S
-        self.delays_samples = _chebyshev_delays(plan.longest_path_m * self._samples_per_m)
+        self._longest_m = plan.longest_path_m
+        longest = self._longest_m * sample_rate_hz / LIGHT_M_PER_S
+        self.delays_samples = nodes = _chebyshev_delays(longest)
+        # The interpolation's weights are polynomials in the delay, here in Chebyshev's basis.
+        self._to_delays = np.linalg.inv(chebvander(2 * nodes / longest - 1, nodes.size - 1))
         # A Kronecker sequence, multiples of three irrationals modulo 1, fills the region evenly.
         fractions = (np.arange(SURVEY_POINTS)[:, None] + 0.5) * np.sqrt([2, 3, 7]) % 1
         batches = np.split(plan.antennas_m(fractions, modes), _SURVEY_BATCHES)
         links = [self._paths(batch, carrier_hz)[0].sum(axis=-1) for batch in batches]
         self._wall_gains = self._wall_gains / np.sqrt(power(np.array(links)).mean())
 
-    def gains(self, antennas_m: Real, carrier_hz: float) -> Complex:
-        """Return the gains, of shape (receivers, transmit antennas, modes, paths, delays)."""
+    def gains(self, antennas_m: Real, carrier_hz: float, groups: Real) -> Complex:
+        """Return (groups, receivers, transmit antennas, modes, delays) gains.
+
+        Each row of `groups` has a 1 for the paths that it adds up.
+        """
         gains, lengths_m = self._paths(antennas_m, carrier_hz)
-        delays, nodes = lengths_m[..., None] * self._samples_per_m, self.delays_samples
-        weights = [
-            np.prod((delays - np.delete(nodes, n)) / (node - np.delete(nodes, n)), axis=-1)
-            for n, node in enumerate(nodes)
-        ]
-        return np.asarray(gains[..., None] * np.stack(weights, axis=-1))
+        degree = self.delays_samples.size - 1
+        terms = chebvander(2 * lengths_m / self._longest_m - 1, degree)
+        members = gains[..., None, :] * groups
+        sums = members.real @ terms + 1j * (members.imag @ terms)
+        return np.moveaxis(sums @ self._to_delays, 3, 0)
 
     def _paths(self, antennas_m: Real, carrier_hz: float) -> tuple[Complex, Real]:
         """Return the gains and the lengths, each (receivers, transmit antennas, modes, paths)."""

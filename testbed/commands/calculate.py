@@ -39,8 +39,8 @@ PLACEMENTS = 10_000
 KEPT_CHANNELS = 100
 """So many placements keep their channels, for the findings and for pairing with other runs."""
 
-_BATCH_GAINS = 300_000
-"""A batch of placements has about this many channel gains, which bounds the memory."""
+_BATCH_PLACEMENTS, _BATCH_GAINS = 2000, 1_200_000
+"""A batch has at most so many placements, and about so many gains, which bounds the memory."""
 
 _log = logging.getLogger("testbed")
 
@@ -102,7 +102,7 @@ def calculated_arrays(plan: RunPlan, advance: Callable[[int], object] = int) -> 
 
     kept = responses(range(count)[:KEPT_CHANNELS], SUBCARRIERS.astype(float))
     subcarriers = sampled_subcarriers(kept)
-    size = max(_BATCH_GAINS // (kept[0, ..., 0].size * subcarriers.size), KEPT_CHANNELS)
+    size = min(_BATCH_GAINS // (kept[0, ..., 0].size * subcarriers.size), _BATCH_PLACEMENTS)
     arrays: Arrays = {"channels": kept.astype(np.complex64)}
     for start in range(0, count, size):
         numbers = range(count)[start : start + size]

@@ -124,6 +124,7 @@ class Plan:
             links=len(self.scheme.links),
             training_combs=min(combs, self.transmit_antennas),
             further_block_slots=tuple(scheme.slots for scheme in self.further),
+            most_slots=MAX_SLOTS // (len(schemes) + len(self.bench.experiment.baselines)),
         )
 
     @cached_property

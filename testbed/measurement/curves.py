@@ -70,7 +70,8 @@ def _measure(totals: Totals, results: Results, curve: Curve) -> CurveSummary:
     power_db, own = np.array(experiment.power_db), results.curves[n]
     snr_db = 10 * np.log10(results.snr.mean(axis=0, dtype=float) + 1e-30)
     rates, errors, bits = own.sum_rates, own.bit_errors.astype(float), own.bits.astype(float)
-    sum_rate, ideal = rates.mean(axis=0), own.ideal.mean(axis=0, dtype=float)
+    sum_rate = rates.mean(axis=0)
+    ideal = sum_rate + np.nanmean(own.ideal - rates, axis=0)
     sent, lost = np.sum([(p.sent[n], p.lost[n]) for p in totals.finished], axis=0)
     replaced = bool(totals.calculated and curve.own_name)
 
@@ -110,11 +111,11 @@ def tdma_crossovers(
     """The SNR at which the main curve overtakes TDMA, for three ways of comparing them fairly."""
     if not (measured := curves.get("tdma")):
         return {}
-    tdma = plan.curves[plan.curve_index("tdma")]
+    tdma = plan.curves[n := plan.curve_index("tdma")]
     snr_db, rates = np.array(curves[MAIN].snr_db), np.array(curves[MAIN].sum_rate)
     baseline = np.array(measured.sum_rate)
     boost_db = 10 * np.log10(plan.scheme.slot_powers.mean() / tdma.scheme.slot_powers.mean())
-    from_choice = results.strongest_tdma.mean(axis=0, dtype=float) - measured.ideal_sum_rate
+    from_choice = np.nanmean(results.strongest_tdma - results.curves[n].ideal, axis=0, dtype=float)
     return {
         "equal_peak_power": dof.crossover_db(snr_db, rates, snr_db, baseline),
         "equal_average_power": dof.crossover_db(snr_db, rates, snr_db - boost_db, baseline),

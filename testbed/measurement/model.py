@@ -47,7 +47,11 @@ def chosen_modes(plan: Plan, curve: Curve, channels: Complex, error_level: float
 
 
 def calculated_results(plan: Plan, channels: Complex, errors: Errors) -> Results:
-    """Every curve of a bench whose radios have these errors."""
+    """Every curve of a bench whose radios have these errors.
+
+    Ideal rates would double the work, so they take an eighth of the placements, or at least 100.
+    """
+    ideal_placements = max(len(channels) // 8, 100)
     power_db, error_rate = plan.waveform.power_db, plan.waveform.constellation.error_rate
     curves = []
     for curve in plan.curves:
@@ -58,11 +62,10 @@ def calculated_results(plan: Plan, channels: Complex, errors: Errors) -> Results
             wrong.append(_by_placement(streams.shares @ error_rate(streams.sinr), channels))
             sent += streams.shares.sum()
         by_user, bit_errors = np.stack(rates, axis=-1), np.sum(wrong, axis=0)
-        ideal = (
-            by_user if errors == NO_ERRORS else user_rates(curve, channels, power_db, modes=modes)
-        )
+        ideal, some = np.full_like(bit_errors, np.nan), slice(ideal_placements)
+        ideal[some] = user_rates(curve, channels[some], power_db, modes=modes[some]).sum(axis=2)
         bits = np.full_like(bit_errors, sent)
-        curves.append(CurveResults(by_user, ideal.sum(axis=2), bit_errors, bits, modes))
+        curves.append(CurveResults(by_user, ideal, bit_errors, bits, modes))
     snr = np.outer(power(channels).mean(axis=(1, 2, 3, 4)), 10 ** (np.array(power_db) / 10))
     return with_references(plan, curves, snr, channels, errors.level)
 

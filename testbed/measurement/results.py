@@ -13,7 +13,8 @@ class CurveResults(NamedTuple):
     """Arrays of (placements, powers), but for those noted.
 
     `rates` has a last axis of users. `ideal` is the sum rate with perfect channel knowledge and no
-    errors. `modes` is (placements, users, the curve's modes), from 1, or empty without a choice.
+    errors, or NaN where a calculation left it out. `modes` is (placements, users, the curve's
+    modes), from 1, or empty without a choice.
     """
 
     rates: Real

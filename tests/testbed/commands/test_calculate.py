@@ -1,0 +1,179 @@
+"""`bia calculate`, against closed forms, published tables and the simulator's own frames."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+import scipy.special
+from tests import closed_forms
+from tests.benches import bia
+
+import testbed
+from radio.frame.qam import BITS, Constellation, bit_errors
+from scheme import construct, paired
+from testbed import InputError
+from testbed.measurement.channel_distance import NEARLY_SAME, channel_distances
+from testbed.measurement.intervals import interval
+
+AT_30_DB = {"experiment.power_db": [-10]}
+FEW = {"experiment.placements": 20}
+
+
+@pytest.fixture
+def calculate(tmp_path):
+    def calculate(bench, overrides, **options):
+        out = tmp_path / str(len(list(tmp_path.iterdir())))
+        return testbed.calculate(bench, out, overrides=overrides, **{"report": False} | options)
+
+    return calculate
+
+
+def top_rates(run):
+    return {name: curve["sum_rate"][-1] for name, curve in run.summary["curves"].items()}
+
+
+def flat_channels(*shape):
+    return np.random.default_rng(3).standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+
+
+@pytest.mark.parametrize("modes", [2, 4])
+def test_every_curve_has_its_closed_form_on_ideal_hardware(calculate, modes):
+    h, names = flat_channels(40, 4, 4, modes), ["bia", "tdma", "ofdma", "tin"]
+    keys = {"experiment.baselines": names[1:], "experiment.power_db": [-20], "antenna.modes": modes}
+    run = calculate("sim-ideal", keys | {"experiment.choose_modes": modes > 2}, channels=h)
+    expected = {name: closed_forms.sum_rate(name, h, 1e4, modes > 2) for name in names}
+    assert top_rates(run) == pytest.approx(expected, rel=1e-4)
+    assert run.summary["placements"] == 40
+
+
+@pytest.mark.parametrize("equaliser", ["zf", "sic"])
+def test_a_broadcast_has_its_closed_form_and_its_limit(calculate, equaliser):
+    h = flat_channels(30, 2, 3, 3)
+    keys = {"construction": "broadcast", "users": 2, "transmit_antennas": 3}
+    overrides = {"scheme": keys, "experiment.power_db": [0], "experiment.equaliser": equaliser}
+    run = calculate("sim-ideal", overrides, channels=h)
+    expected = closed_forms.broadcast_sum_rate(equaliser, h, 1e6)
+    assert top_rates(run)["bia"] == pytest.approx(expected, rel=1e-3)
+    limit = np.log2(1 + 1e6 * np.sum(np.abs(h[..., 0]) ** 2, axis=2)).mean()
+    assert run.summary["still_limit"]["sum_rate"] == pytest.approx([limit], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("bench", "expected"),
+    [  # From an independent symbol-level calculation with the same EVM and phase noise.
+        ("sim-pluto", {"bia": 10.91, "tdma": 8.98, "ofdma": 10.50}),
+        ("sim-four-antennas", {"bia": 13.29, "tdma": 10.41, "ofdma": 12.00}),
+        ("sim-broadcast", {"bia": 13.00, "alamouti": 10.23, "ofdma": 9.79}),
+    ],
+)
+def test_the_error_floor_gives_the_reference_rates_at_30_db(calculate, bench, expected):
+    keys = {"experiment.baselines": list(expected)[1:], "experiment.placements": 3000}
+    assert top_rates(calculate(bench, AT_30_DB | keys)) == pytest.approx(expected, rel=0.02)
+
+
+def test_the_bit_error_rate_of_tdma_is_that_of_qpsk_in_rayleigh_fading(calculate):
+    keys = {"experiment.power_db": [-60, -50], "experiment.baselines": ["tdma"]}
+    tdma = calculate("sim-ideal", keys | {"experiment.placements": 3000}).summary["curves"]["tdma"]
+    half_snr = np.array([1, 10]) / 2  # Proakis, Digital Communications, equation 14.3-7
+    assert tdma["ber"] == pytest.approx((1 - np.sqrt(half_snr / (1 + half_snr))) / 2, rel=0.07)
+    low, high = tdma["ber_ci"][1]
+    assert low < tdma["ber"][1] < high < 1.1 * low + 0.002
+
+
+@pytest.mark.parametrize("name", BITS)
+def test_each_constellations_error_rate_is_what_its_decisions_give_in_noise(name):
+    constellation, rng, count = Constellation(name), np.random.default_rng(2), 100_000
+    sent = rng.integers(constellation.levels, size=count * constellation.axes, dtype=np.uint8)
+    for sinr in np.array([0.05, 0.5]) * 2**constellation.bits:
+        noise = rng.standard_normal(2 * count).view(complex) / np.sqrt(2 * sinr)
+        decided = constellation.decide((constellation.symbols(sent) + noise).astype(np.complex64))
+        counted = bit_errors(decided, sent) / count / constellation.bits
+        assert constellation.error_rate(np.array([sinr])) == pytest.approx(counted, abs=0.006)
+    if name == "bpsk":
+        assert constellation.error_rate(np.array([9.0])) == pytest.approx(scipy.special.erfc(3) / 2)
+
+
+@pytest.mark.parametrize(
+    ("bench", "keys"),
+    [
+        ("sim-room", {"transmitters.2.gain_db": [-16]}),
+        ("sim-pluto", {"experiment.move": "hop", "experiment.hop_band_hz": [902e6, 928e6]}),
+    ],
+)
+def test_a_dry_run_with_the_same_seed_measures_the_same_channels_and_rates(
+    calculate, tmp_path, bench, keys
+):
+    keys = keys | AT_30_DB | {"experiment.placements": 2, "experiment.baselines": ["ofdma"]}
+    keys |= {"scheme.users": 2, "simulator.controller_boot_s": 0}
+    calculated = calculate(bench, keys, seed=5)
+    options = {"overrides": keys, "seed": 5, "processes": False, "report": False}
+    measured = testbed.run(bench, tmp_path / "run", **options)
+    assert channel_distances(calculated.channels, measured.channels).diagonal().max() < NEARLY_SAME
+    assert top_rates(calculated) == pytest.approx(top_rates(measured), abs=0.3)
+    shares = [run.typed_summary.main.net_share for run in (calculated, measured)]
+    assert shares[0] == pytest.approx(shares[1], rel=0.25)  # A lost frame costs the run alone.
+
+
+def test_the_interval_of_many_skewed_placements_covers_the_mean_as_often_as_it_claims():
+    draws = np.random.default_rng(4).gamma(0.1, 10, size=(2000, 600))
+    low, high = np.transpose([interval(row) for row in draws])
+    assert 0.01 < np.mean(low > 1) < 0.04 and 0.01 < np.mean(high < 1) < 0.042
+
+
+def test_the_command_writes_a_folder_that_opens_and_lists_what_it_leaves_out(tmp_path):
+    out = tmp_path / "out"
+    keys = ["--set", "simulator.doppler_hz=5", "--set", "experiment.power_db=[-30, -10]"]
+    done = bia("calculate", "lab-four-antennas", "--out", out, "--seed", 3, *keys)
+    assert done.returncode == 0, done.stderr
+    assert "10,000 of 10,000" in done.stderr
+    summary, run = json.loads((out / "summary.json").read_text()), testbed.load_run(out)
+    assert (summary["evidence"], summary["placements"]) == ("calculated", 10_000)
+    assert summary["complete"] and summary["seed"] == 3 and run.summary == summary
+    assert {"simulator.doppler_hz", "simulator.converter_bits"} <= set(summary["not_modelled"])
+    assert "simulator.evm_db" not in summary["not_modelled"]
+    assert "simulator.doppler_hz" in done.stdout
+    assert run.rates["bia"].shape == (10_000, 2, 4) and len(run.channels) == 100
+    with (out / "users.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["curve"] == "bia"]
+    assert [float(row["rate"]) for row in rows] == pytest.approx(run.rates["bia"][:, 1].ravel())
+    assert rows[-1]["chosen_modes"] == "{} {}".format(*run.modes["bia"][-1, -1])
+    (out / "summary.json").unlink()
+    assert testbed.load_run(out).summary == summary
+
+
+def test_a_calculations_own_bench_repeats_it(calculate):
+    first = calculate("sim-pluto", FEW, seed=9, curves={"other": construct("spread", 4)})
+    assert calculate(first.folder / "bench.toml", {}).summary == first.summary
+
+
+def test_more_placements_begin_with_the_same_ones(calculate):
+    few, many = (calculate("sim-pluto", AT_30_DB | {"experiment.placements": n}) for n in (150, 2100))
+    np.testing.assert_allclose(many.rates["bia"][:150], few.rates["bia"], rtol=1e-5)
+    assert len(np.unique(many.rates["bia"][:, 0], axis=0)) == 2100
+
+
+def test_an_own_equaliser_is_neither_imported_nor_credited(calculate):
+    summary = calculate("sim-ideal", FEW, equaliser="absent:function").typed_summary
+    assert summary.not_modelled == ["experiment.equaliser"] and summary.main.equaliser == "zf"
+    assert "ZF" in summary.main.label and "absent:function" in summary.warnings[0]
+
+
+def test_findings_on_the_channels_apply_to_a_calculation_too(calculate):
+    keys = {"experiment.placements": 200, "simulator.mode_correlation": 0.95}
+    assert [f.code for f in calculate("sim-pluto", keys).typed_summary.findings] == ["like_modes"]
+
+
+def test_a_folder_in_use_is_refused_and_a_damaged_one_is_named(calculate):
+    folder = calculate("sim-ideal", FEW, scheme=paired(3)).folder
+    with pytest.raises(InputError, match="never overwritten"):
+        testbed.calculate("sim-ideal", folder)
+    with pytest.raises(InputError, match="holds a calculation"):
+        testbed.run(folder, resume=True)
+    with pytest.raises(InputError, match="record"):
+        testbed.replay(folder, folder / "again")
+    content = (folder / "rates.npz").read_bytes()
+    for damaged in (b"", content[:2000], content.replace(b"rates_0", b"other_0")):
+        (folder / "rates.npz").write_bytes(damaged)
+        with pytest.raises(InputError, match=r"rates\.npz is damaged"):
+            testbed.load_run(folder)
