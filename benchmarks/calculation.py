@@ -21,7 +21,7 @@ def _cost(command, placements, seed):
 
 
 def cost(seed):
-    """`sim-four-antennas` with its report: each command twice in turn, after a first compilation."""
+    """`sim-four-antennas` with its report: each command twice, after a first compilation."""
     _cost("run", 1, seed)
     _cost("calculate", 1000, seed)
     head("command", "placements", "wall", "CPU", "largest process")
@@ -49,7 +49,7 @@ def agreement(seed):
 
 def _weighted_pair(seed):
     scheme = paired(4)
-    weighted = Scheme(scheme.masks * np.where(scheme.masks.all(axis=(0, 1)), 0.8, 1), scheme.modes)
+    weighted = Scheme(scheme.modes, scheme.masks * np.where(scheme.masks.all(axis=(0, 1)), 0.8, 1))
     keys = {"experiment.power_db": [-20], "experiment.placements": 10}
     options = {"seed": seed, "overrides": keys, "processes": False, "report": False}
     with tempfile.TemporaryDirectory() as folder:

@@ -226,7 +226,9 @@ def _sinrs_loop(
                     w[u, n] -= lower[e, n].conjugate() * w[t, n]
                     sine[n] += drifted[e, n].conjugate() * w[t, n]
             for n in range(_LANES):
-                w[u, n] = value = complex(w[u, n].real * inverse[u, n], w[u, n].imag * inverse[u, n])
+                w[u, n] = value = complex(
+                    w[u, n].real * inverse[u, n], w[u, n].imag * inverse[u, n]
+                )
                 noise = 1 - loading[n] + drifted[diagonal[u], n].real
                 error[n] += noise * inner(value, value) + 2 * inner(value, sine[n])
 

@@ -56,6 +56,6 @@ def test_errors_limit_a_single_link_to_their_inverse():
 
 def test_drift_leaks_as_much_as_rotating_the_interferer_does():
     """Two orthogonal masks. A phase step of θ between the slots leaks sin²(θ/2) of the other."""
-    scheme = Scheme([[[1, 1]], [[1, -1]]], [[1, 1], [1, 1]])
+    scheme = Scheme([[1, 1], [1, 1]], [[[1, 1]], [[1, -1]]])
     sinr = stream_sinrs(scheme, 0, np.ones((1, 2, 2)), "zf", Errors(0, 0.02), 1e6).sinr
     assert sinr.item() == pytest.approx(1 / np.sin(0.01) ** 2, rel=1e-3)

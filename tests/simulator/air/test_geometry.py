@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from benchmarks.rooms import calculated, channels, pairs
+from benchmarks.rooms import CURVES, in_room, pairs
 from simulator.air.channel import Room
 from simulator.settings import Model, RoomPlan
 from tests.simulator.air_rig import CARRIER_HZ, STEADY, Scope, chirp, db, is_uniform, response
@@ -70,7 +70,9 @@ def test_placements_fill_the_region_and_the_links_have_unit_mean_power():
         assert is_uniform(antennas[:, :, 0, axis].ravel(), *ends)
     assert np.diff(antennas, axis=2) == approx(np.tile([0, 0.164, 0], (200, 4, 1, 1)))
     assert (plan.receivers_m(1, 7, 6, 4)[:4, :2] == antennas[7]).all()
-    assert db(np.mean(abs(channels(plan, 200, 1, modes=2)) ** 2)) == approx(0, abs=0.3)
+    room = Room(Model(room=plan), (4, 4, 2), CARRIER_HZ, 1e6, 1)
+    gains = [room.place(placement, 0) or room.gains(0).sum(axis=-1) for placement in range(200)]
+    assert db(np.mean(np.abs(gains) ** 2)) == approx(0, abs=0.3)
 
 
 def test_doppler_moves_a_room_at_clarkes_rate_and_keeps_close_antennas_correlated():
@@ -103,5 +105,5 @@ def test_by_default_a_pairs_antennas_are_half_the_row_apart(antennas):
     ],
 )
 def test_the_gap_within_a_pair_sets_the_sum_rate_of_alignment(reflection, gap_m, expected):
-    rates = calculated(channels(RoomPlan(reflection=reflection, tx_m=pairs(gap_m)), 200, 1, 2))
-    assert [unchosen for unchosen, _ in rates.values()] == approx(expected, abs=0.5)
+    room = {"reflection": reflection, "tx_m": pairs(gap_m)}
+    assert in_room("sim-room", room, 200, 1, CURVES) == approx(expected, abs=0.5)

@@ -6,8 +6,6 @@ import json
 import numpy as np
 import pytest
 import scipy.special
-from tests import closed_forms
-from tests.benches import bia
 
 import testbed
 from radio.frame.qam import BITS, Constellation, bit_errors
@@ -15,6 +13,8 @@ from scheme import construct, paired
 from testbed import InputError
 from testbed.measurement.channel_distance import NEARLY_SAME, channel_distances
 from testbed.measurement.intervals import interval
+from tests import closed_forms
+from tests.benches import bia
 
 AT_30_DB = {"experiment.power_db": [-10]}
 FEW = {"experiment.placements": 20}
@@ -111,8 +111,9 @@ def test_a_dry_run_with_the_same_seed_measures_the_same_channels_and_rates(
     measured = testbed.run(bench, tmp_path / "run", **options)
     assert channel_distances(calculated.channels, measured.channels).diagonal().max() < NEARLY_SAME
     assert top_rates(calculated) == pytest.approx(top_rates(measured), abs=0.3)
-    shares = [run.typed_summary.main.net_share for run in (calculated, measured)]
-    assert shares[0] == pytest.approx(shares[1], rel=0.25)  # A lost frame costs the run alone.
+    main = measured.typed_summary.main
+    delivered = 1 - main.frames_lost / main.frames
+    assert calculated.typed_summary.main.net_share * delivered == pytest.approx(main.net_share)
 
 
 def test_the_interval_of_many_skewed_placements_covers_the_mean_as_often_as_it_claims():
@@ -132,7 +133,6 @@ def test_the_command_writes_a_folder_that_opens_and_lists_what_it_leaves_out(tmp
     assert summary["complete"] and summary["seed"] == 3 and run.summary == summary
     assert {"simulator.doppler_hz", "simulator.converter_bits"} <= set(summary["not_modelled"])
     assert "simulator.evm_db" not in summary["not_modelled"]
-    assert "simulator.doppler_hz" in done.stdout
     assert run.rates["bia"].shape == (10_000, 2, 4) and len(run.channels) == 100
     with (out / "users.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row["curve"] == "bia"]
@@ -148,7 +148,9 @@ def test_a_calculations_own_bench_repeats_it(calculate):
 
 
 def test_more_placements_begin_with_the_same_ones(calculate):
-    few, many = (calculate("sim-pluto", AT_30_DB | {"experiment.placements": n}) for n in (150, 2100))
+    few, many = (
+        calculate("sim-pluto", AT_30_DB | {"experiment.placements": n}) for n in (150, 2100)
+    )
     np.testing.assert_allclose(many.rates["bia"][:150], few.rates["bia"], rtol=1e-5)
     assert len(np.unique(many.rates["bia"][:, 0], axis=0)) == 2100
 

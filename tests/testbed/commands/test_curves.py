@@ -15,7 +15,7 @@ def weighted(factor):
     """`paired`, with this weight in the slot that all users share."""
     scheme = paired(4)
     shared = scheme.masks.all(axis=(0, 1))
-    return Scheme(scheme.masks * np.where(shared, factor, 1), scheme.modes)
+    return Scheme(scheme.modes, scheme.masks * np.where(shared, factor, 1))
 
 
 def test_a_small_loss_is_resolved_on_ten_shared_placements(tmp_path):
@@ -65,7 +65,7 @@ def test_processes_resume_and_replay_keep_each_curves_own_equaliser(tmp_path):
         ([{"name": "TDMA"}], "name of a built-in curve"),
         ([{"name": "a"}, {"name": "A"}], "name of an earlier curve"),
         ([{"name": "a", "construction": "paired", "users": 3}], "has 3 users"),
-        ([{"name": "a", "construction": "broadcast", "transmit_antennas": 4}], "does not have"),
+        ([{"name": "a", "construction": "tdma", "transmit_antennas": 4}], "does not have"),
         ([{"name": "a", "construction": "paired", "file": "a.json"}], "both a file and"),
         ([{"name": "a", "file": "absent.json"}], "absent.json"),
         ([{"name": "a", "equaliser": "mse"}], "curves.1.equaliser"),

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import testbed
-from benchmarks.rooms import calculated, channels, pairs
+from benchmarks.rooms import in_room, pairs
 from simulator.settings import RoomPlan
 from testbed.config.run_plan import load_plan
 
@@ -22,9 +22,8 @@ def test_a_run_measures_the_room_that_its_report_draws(tmp_path):
     run = testbed.run(
         "sim-room", tmp_path / "run", overrides=BRIEF | {"simulator.room": room}, processes=False
     )
-    expected = calculated(channels(RoomPlan(**room), 3, 1, modes=2))
-    for curve in ("bia", "tdma"):
-        assert run.summary["curves"][curve]["sum_rate"] == approx([expected[curve][0]], abs=0.5)
+    measured = [run.summary["curves"][curve]["sum_rate"][0] for curve in ("bia", "tdma")]
+    assert measured == approx(in_room("sim-room", room, 3, 1, ("bia", "tdma")), abs=0.5)
     assert (run.folder / "figures" / "floor-plan.pdf").exists()
     assert "The simulated room" in (run.folder / "report.html").read_text()
 
