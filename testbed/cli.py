@@ -232,14 +232,21 @@ def figures(folder: Path, out: Path | None, **options: Any) -> None:
 @_out_option
 @_set_option
 @_seed_option
+@click.option("--calculate", is_flag=True, help="Calculate each point, as `bia calculate` does.")
+@click.option("--workers", type=int, metavar="N", help="Local workers. [default: one per core]")
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler. [default: local cores]")
 @click.option("--resume", is_flag=True, help="Finish an interrupted sweep in --out.")
+@_format_option
+@_stamp_option
 def sweep(bench: str, vary: tuple[str, ...], out: Path | None, **options: Any) -> None:
-    """Run a grid of simulated benches, and write one table and one plot."""
+    """Simulate or calculate a grid of benches, and write one table and its figures.
+
+    A range of whole numbers is written like scheme.users=4..12.
+    """
     from testbed.commands.sweep import sweep
 
     done = sweep(bench, vary, out, **options)
-    click.echo(done.describe())
+    click.echo(f"{done.describe()}\nFigures: {done.folder / 'figures'}")
     if done.failed:
         raise RunError(f"{done.failed} of the sweep's points failed. The table says why.")
 

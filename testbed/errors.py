@@ -68,11 +68,11 @@ class InputError(ValueError):
 
 
 class CurveError(InputError):
-    """The further curve of this `name` does not fit the bench."""
+    """The further curve of this `name` does not fit the bench, for this `reason`."""
 
-    def __init__(self, message: str, name: str = "") -> None:
+    def __init__(self, message: str, name: str = "", reason: str = "") -> None:
         super().__init__(message)
-        self.name = name
+        self.name, self.reason = name, reason
 
 
 class RunError(RuntimeError):

@@ -84,7 +84,8 @@ def further_schemes(bench: Bench, main: Scheme, given: Mapping[str, Scheme]) -> 
             _check_fit(bench, schemes[-1], main)
         except (SchemeError, InputError, TableError) as error:
             where = f"{bench.name}: curves.{number} ({entry.name})"
-            raise CurveError(f"{where}: {str(error).rstrip('.')}.", entry.name) from None
+            reason = f"{str(error).rstrip('.')}."
+            raise CurveError(f"{where}: {reason}", entry.name, reason) from None
     return tuple(schemes)
 
 

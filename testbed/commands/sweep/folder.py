@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 
 from testbed.commands.sweep.grid import value_text
-from testbed.commands.sweep.job import RUN_FILES, Outcome
+from testbed.commands.sweep.job import Outcome
 from testbed.config.load import in_folder, read_stored_bench
 from testbed.config.run_plan import RunPlan
 from testbed.errors import InputError
@@ -32,6 +32,7 @@ class Manifest(msgspec.Struct):
 
     points: list[str]
     digests: list[str | None]
+    calculated: bool = False
     format: int = FORMAT
 
 
@@ -72,8 +73,8 @@ def keep(folder: Path, point: int, outcome: Outcome) -> None:
         write_whole(place / ERROR, f"{outcome.error}\n")
         return
     (place / ERROR).unlink(missing_ok=True)
-    for name in RUN_FILES:
-        write_whole(place / name, outcome.files[name])
+    for name, content in outcome.files.items():
+        write_whole(place / name, content)
 
 
 def finished_summary(folder: Path, point: int) -> Summary | None:
@@ -100,6 +101,11 @@ def check_same(folder: Path, current: Manifest, plans: dict[int, RunPlan]) -> No
     if stored.format > FORMAT:
         raise InputError(f"{folder / MANIFEST} has format {stored.format}. Update bia-testbed.")
     fix = "Resume it as it began, or name another folder."
+    if current.calculated != stored.calculated:
+        how, flag = ("calculated", "with") if stored.calculated else ("simulated", "without")
+        raise InputError(
+            f"{folder} holds a {how} sweep. Resume it {flag} --calculate, or name another folder."
+        )
     if current.points != stored.points:
         raise InputError(f"{folder} was swept over another grid, which {MANIFEST} lists. {fix}")
     # A point that was invalid, for example because a file was missing, may be valid now.

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ Vary = Sequence[str] | Mapping[str, Iterable[object]]
 
 # A quote opens a string only where a value begins: an unquoted name may contain an apostrophe.
 _TOKEN = re.compile(r"""(?:^|(?<=[,\[{=]))\s*(?:"(?:\\.|[^"\\])*"|'[^']*')|[][{},]""")
+_RANGE = re.compile(r"(-?[0-9]{1,19})\.\.(-?[0-9]{1,19})")
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ def _given_values(vary: Vary) -> list[tuple[str, list[Any]]]:
         raise InputError("nothing to vary. Give a key and its values, like scheme.users=3,4,6.")
     given = []
     for key, values in pairs:
-        listed = _split(values) if isinstance(values, str) else values
+        listed = _with_ranges(key, _split(values)) if isinstance(values, str) else values
         listed = listed if isinstance(listed, Iterable) else [listed]
         given.append((key, list(itertools.islice(listed, MAX_POINTS + 1))))
         if not key.strip() or not given[-1][1]:
@@ -95,6 +96,17 @@ def _given_values(vary: Vary) -> list[tuple[str, list[Any]]]:
                 f"--vary {shown(key)}: write section.key=A,B,…, like scheme.users=3,4,6."
             )
     return given
+
+
+def _with_ranges(key: str, values: list[str]) -> Iterator[str]:
+    """Each value, with 4..7 standing for 4, 5, 6, 7."""
+    for value in values:
+        if not (ends := _RANGE.fullmatch(value)):
+            yield value
+        elif (first := int(ends[1])) <= (last := int(ends[2])):
+            yield from map(str, range(first, last + 1))
+        else:
+            raise InputError(f"--vary {key}: the range {value} is empty. Write {last}..{first}.")
 
 
 def _split(text: str) -> list[str]:

@@ -8,12 +8,13 @@ import tempfile
 import tomllib
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from testbed.commands.run import run as run_bench
+from testbed.commands.calculate import calculated_arrays, store_calculation
 from testbed.commands.sweep.digest import digest
 from testbed.config.bench import Bench
 from testbed.config.channels.axes import LINK_AXES
@@ -22,13 +23,10 @@ from testbed.config.curves import MAIN
 from testbed.config.formats.arrays import npy_bytes
 from testbed.config.load import bench_toml
 from testbed.config.own_equaliser import packed
-from testbed.config.run_plan import RunPlan
+from testbed.config.run_plan import RunPlan, load_plan
 from testbed.config.scheme_file import scheme_from_json, scheme_json
 from testbed.errors import InputError, RunError
-from testbed.storage import run_folder
-
-RUN_FILES = (run_folder.RESULTS, run_folder.CHANNELS, run_folder.SUMMARY)
-"""The files that a worker returns. The summary is last, because it marks a point as finished."""
+from testbed.storage.run_folder import CHANNELS, RATES, RESULTS, SUMMARY
 
 
 class Job(msgspec.Struct, frozen=True):
@@ -43,10 +41,14 @@ class Job(msgspec.Struct, frozen=True):
     channels: bytes
     equalisers: dict[str, bytes]
     warnings: tuple[str, ...] = ()
+    calculate: bool = False
 
 
 class Outcome(msgspec.Struct, frozen=True):
-    """The files of the point's run folder by name, or the error if the point failed."""
+    """The files of the point's run folder by name, or the error if the point failed.
+
+    The summary is the last file, because it marks a point as finished.
+    """
 
     files: dict[str, bytes] = {}
     error: str = ""
@@ -55,7 +57,8 @@ class Outcome(msgspec.Struct, frozen=True):
 class Packer:
     """Makes jobs, and keeps their `plans`. Points with the same channels share one copy of them."""
 
-    def __init__(self) -> None:
+    def __init__(self, calculate: bool) -> None:
+        self._calculate = calculate
         self.jobs: dict[int, Job] = {}
         self.plans: dict[int, RunPlan] = {}
         self._copies: dict[bytes, tuple[bytes, Channels]] = {}
@@ -76,9 +79,12 @@ class Packer:
             if file or (curve.own_name and curve.name != MAIN)
         }
         warnings = plan.given.warnings if plan.given else ()
-        job = Job(bench_toml(bench), schemes, channels, packed(plan.own_equalisers), warnings)
+        own = packed(plan.own_equalisers)
+        job = Job(bench_toml(bench), schemes, channels, own, warnings, self._calculate)
         self.jobs[point], self.plans[point] = job, dataclasses.replace(plan, given=given)
-        return digest(_portable(bench), "".join(schemes.values()).encode() + files)
+        # An earlier release would otherwise resume a calculated sweep as a simulated one.
+        method = b"calculated" if self._calculate else b""
+        return digest(_portable(bench), "".join(schemes.values()).encode() + files + method)
 
 
 def run_job(job: Job, scratch: str) -> Outcome:
@@ -94,18 +100,23 @@ def run_job(job: Job, scratch: str) -> Outcome:
         )
         schemes = {name: scheme_from_json(text) for name, text in job.schemes.items()}
         own = {name: pickle.loads(code) for name, code in job.equalisers.items()}
+        bench = _portable(replace(bench, simulator=as_read) if job.channels else bench)
+        given: dict[str, Any] = {
+            "scheme": schemes.pop(MAIN, None),
+            "curves": {n: (each, own[n]) if n in own else each for n, each in schemes.items()},
+            "channels": ChannelReader(taps, quiet=True, warnings=job.warnings),
+        }
         with tempfile.TemporaryDirectory(prefix="bia-point-", dir=scratch) as name:
-            run = run_bench(
-                _portable(replace(bench, simulator=as_read) if job.channels else bench),
-                Path(name, "run"),
-                scheme=schemes.pop(MAIN, None),
-                curves={n: (each, own[n]) if n in own else each for n, each in schemes.items()},
-                channels=ChannelReader(taps, quiet=True, warnings=job.warnings),
-                equaliser=own.get(MAIN),
-                processes=False,
-                report=False,
-            )
-            return Outcome({file: (run.folder / file).read_bytes() for file in RUN_FILES})
+            folder = Path(name, "run")
+            if job.calculate:
+                plan, files = load_plan(bench, **given), [RATES, SUMMARY]
+                store_calculation(folder, plan, calculated_arrays(plan), report=False)
+            else:
+                from testbed.commands.run import run  # A calculation is quicker without it.
+
+                run(bench, folder, **given, equaliser=own.get(MAIN), processes=False, report=False)
+                files = [RESULTS, CHANNELS, SUMMARY]
+            return Outcome({file: (folder / file).read_bytes() for file in files})
     except (InputError, RunError) as error:
         # The cause is the same message, without the advice to resume a folder that is now deleted.
         cause = error.__cause__ if isinstance(error.__cause__, RunError) else error
@@ -120,6 +131,7 @@ def _portable(bench: Bench) -> Bench:
     return replace(
         bench,
         scheme=replace(bench.scheme, file=bench.scheme.file and scheme),
+        curves=tuple(replace(entry, file=entry.file and scheme) for entry in bench.curves),
         simulator=replace(bench.simulator, channel_file=bench.simulator.channel_file and channels),
         network=replace(bench.network, coordinator=None, keys=None),
     )

@@ -19,11 +19,11 @@ _log = logging.getLogger("testbed")
 
 
 def run_locally(
-    jobs: Mapping[int, Job], scratch: Path
+    jobs: Mapping[int, Job], scratch: Path, most_workers: int | None
 ) -> Generator[tuple[int, Outcome], None, None]:
     """Yields each point's number and outcome. Closing the generator ends every worker."""
     waiting, deaths = deque(jobs), Counter[int]()
-    workers = [new_worker() for _ in range(min(cores(), len(jobs)))]
+    workers = [new_worker() for _ in range(min(most_workers or cores(), len(jobs)))]
     running: dict[Future[Outcome], tuple[int, int]] = {}
 
     def submit_next(index: int) -> None:

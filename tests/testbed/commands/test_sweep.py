@@ -166,7 +166,7 @@ def test_another_grid_bench_or_file_is_refused_and_so_is_overwriting(swept, file
 def test_a_bundled_bench_resumes_with_its_stored_values_but_not_its_code(tmp_path, monkeypatch):
     started = []
 
-    def interrupt(jobs, scratch):
+    def interrupt(jobs, *where):
         started.append(jobs)
         raise KeyboardInterrupt
 

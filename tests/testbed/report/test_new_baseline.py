@@ -77,4 +77,6 @@ def test_a_new_baseline_appears_everywhere_and_leaves_other_styles_and_columns_a
         *["placements_failed", "findings"],
         *["net_gain", "net_gain_low", "net_gain_high", "net_gain_over", "verdict"],
         *columns("reversed"),
+        *[f"{c}_sum_rate_{end}" for c in ("bia", "tdma", "reversed") for end in ("low", "high")],
+        "left_out",
     ]
