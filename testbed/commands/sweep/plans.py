@@ -141,9 +141,7 @@ class Planner:
         own = {name: function for name, function in own.items() if name not in left_out}
         return dataclasses.replace(plan, own_equalisers=own), left_out
 
-    def _given_curves(
-        self, bench: Bench, main: Scheme | None
-    ) -> tuple[GivenCurves, dict[str, str]]:
+    def _given_curves(self, bench: Bench, main: Scheme | None) -> tuple[GivenCurves, Reasons]:
         """`curves` for this bench's number of users, and why the others do not exist for it."""
         if not isinstance(self.curves, Mapping):
             return self.curves, {}  # `split` refuses it.

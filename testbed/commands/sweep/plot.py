@@ -99,6 +99,7 @@ class _Lines:
             labels -= {LABELS[MAIN]} if name == MAIN else set()
             style["label"] = labels.pop() if len(labels) == 1 else LABELS.get(name, name)
         self.tested = {n: s for n, s in self.styles.items() if role_of(n) is Role.UNDER_TEST}
+        self.styles = self.tested | self.styles
 
     def draw(self, axes: Axes, quantity: str) -> dict[object, Style]:
         """Draw a quantity with its labels, and return the styles for the legend."""

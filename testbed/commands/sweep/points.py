@@ -105,7 +105,9 @@ def sweep(
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(cluster.connected(scheduler)) if scheduler else None
         folder = stack.enter_context(opened(out, name, manifest, plans, resume))
-        todo = {number: job for number, job in jobs.items() if not finished_summary(folder, number)}
+        # The largest networks take longest, so they start first and the workers end together.
+        order = sorted(jobs, key=lambda number: -plans[number].users)
+        todo = {number: jobs[number] for number in order if not finished_summary(folder, number)}
         copies: dict[Path, Path] = {}
         for n in todo:
             store_run(point_folder(folder, n), plans[n], software_versions(plans[n]), copies)

@@ -182,6 +182,14 @@ def test_a_bundled_bench_resumes_with_its_stored_values_but_not_its_code(tmp_pat
     with pytest.raises(InputError, match=r"add --set 'experiment\.equaliser=operator:neg'"):
         sweep("sim-ideal", ["seed=1"], tmp_path / "own", resume=True)
 
+    entry = {"curves.1.name": "mine"}
+    with pytest.raises(KeyboardInterrupt):
+        named = entry | {"curves.1.equaliser": "operator:neg"}
+        sweep("sim-ideal", ["seed=1"], tmp_path / "curve", overrides=named)
+    for overrides in ({}, entry):
+        with pytest.raises(InputError, match="another bench"):
+            sweep("sim-ideal", ["seed=1"], tmp_path / "curve", overrides=overrides, resume=True)
+
 
 def test_a_point_that_kills_every_worker_fails_in_the_end(tmp_path, monkeypatch):
     monkeypatch.setattr(local, "run_job", lambda *job: os._exit(1))
@@ -266,6 +274,17 @@ def test_dask_gives_the_same_numbers_without_our_files_and_with_a_worker_killed(
         (tmp_path / "hidden").rename(home)
     assert killed.result() == -signal.SIGKILL
     assert done.rows == swept[0].rows
+
+    given = {
+        "overrides": files,
+        "calculate": True,
+        "curves": {"mine": (lambda k: paired(k), "sic")},
+    }
+    there = sweep("sim-ideal", ["seed=1"], tmp_path / "there", scheduler=address, **given)
+    alone = testbed.calculate(
+        tmp_path / "there/points/0001/bench.toml", tmp_path / "alone", report=False
+    )
+    assert there.rows[0]["mine_gain"] == alone.summary["curves"]["mine"]["gain"]["ratio"]
 
 
 def test_an_unreachable_scheduler_is_named_and_nothing_is_written(tmp_path, monkeypatch):

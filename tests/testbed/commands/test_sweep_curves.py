@@ -1,0 +1,147 @@
+"""Calculated sweeps of several schemes against the number of users."""
+
+import csv
+import shutil
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import testbed
+from scheme import hadamard, paired, spread
+from testbed.cli import bia
+from testbed.commands.sweep import local, points, sweep
+from testbed.commands.sweep.grid import grid_points
+from testbed.commands.sweep.plans import Planner
+from testbed.commands.sweep.plot import quantity_figure
+from testbed.config.channels.load import ChannelReader
+from testbed.errors import InputError
+
+VARY = {"scheme.users": [2, 3, 4]}
+SMALL = {
+    "experiment.placements": 12,
+    "experiment.power_db": [-20, 0],
+    "experiment.baselines": ["tdma", "ofdma"],
+    "curves": [
+        {"name": "even", "construction": "grouped", "equaliser": "mmse"},
+        {"name": "long", "construction": "hadamard", "label": "Hadamard"},
+    ],
+}
+GIVEN = {
+    "overrides": SMALL,
+    "scheme": lambda users: paired(users),
+    "curves": {"spread": (spread, "sic")},
+    "calculate": True,
+    "workers": 1,
+}
+
+
+@pytest.fixture(scope="module")
+def swept(tmp_path_factory):
+    started, new_worker = [], local.new_worker
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(local, "cores", lambda: 3)
+        patch.setattr(local, "new_worker", lambda: started.append(1) or new_worker())
+        done = sweep("sim-ideal", VARY, tmp_path_factory.mktemp("sweep"), **GIVEN)
+    assert len(started) == GIVEN["workers"] and not done.failed
+    return done
+
+
+def checked(bench, vary, overrides=(), curves=None, calculate=True):
+    planner = Planner(bench, None, ChannelReader(None), None, curves or {}, calculate)
+    return planner.check(grid_points(vary, overrides))
+
+
+def test_a_point_is_the_calculation_of_the_same_bench(swept, tmp_path):
+    curves = {"spread": (spread(4), "sic")}
+    alone = testbed.calculate(
+        "sim-ideal", tmp_path, overrides=SMALL, scheme=paired(4), curves=curves, report=False
+    )
+    assert testbed.load_run(swept.folder / "points/0003").summary == alone.summary
+    with (swept.folder / "sweep.csv").open() as file:
+        row = list(csv.DictReader(file))[2]
+    assert row["evidence"] == "calculated"
+    assert len(alone.summary["pairs"]) == 3
+    for pair in alone.summary["pairs"]:
+        name, curve = pair["curve"], alone.summary["curves"][pair["curve"]]
+        for column, (value, interval) in {
+            "ratio": (pair["ratio"], pair["ci"]),
+            "gain": (curve["gain"]["ratio"], curve["gain"]["ci"]),
+            "net_gain": (curve["net_gain"]["ratio"], curve["net_gain"]["ci"]),
+            "sum_rate": (curve["sum_rate"][-1], curve["sum_rate_ci"][-1]),
+        }.items():
+            cells = [float(row[f"{name}_{column}{end}"]) for end in ("", "_low", "_high")]
+            assert cells == [value, *interval]
+
+
+def test_a_curve_is_left_out_where_it_does_not_exist_and_the_table_says_so(swept):
+    assert [row["left_out"] for row in swept.rows] == ["spread", "spread\neven", None]
+    # grouped has 2K / (K + 2) DoF.
+    assert [row["even_certified_dof"] for row in swept.rows] == [1, None, 4 / 3]
+    lines = [" ".join(line.split()) for line in swept.describe().splitlines()]
+    assert "2 3 even left out" in lines
+    assert any(line.startswith("Point 2: The curve even is left out: grouped") for line in lines)
+
+
+def test_the_gain_has_a_line_with_error_bars_for_each_scheme(swept):
+    figure = quantity_figure(swept, "gain")
+    (axes,), labels = figure.axes, [text.get_text() for text in figure.legends[0].get_texts()]
+    *lines, unity = axes.lines
+    assert set(labels) == {"Alignment", "even", "Hadamard", "spread"}
+    rows, at = swept.rows[::2], labels.index("even")
+    assert lines[at].get_xydata().tolist() == [[r["scheme.users"], r["even_gain"]] for r in rows]
+    bars = np.array(axes.collections[at].get_segments())[..., 1]
+    assert bars.tolist() == [[row["even_gain_low"], row["even_gain_high"]] for row in rows]
+    assert list(unity.get_ydata()) == [1, 1] and list(axes.get_xticks()) == [2, 3, 4]
+    assert figure.get_suptitle().startswith("Calculated: 3 points of 12 placements")
+
+
+def test_resume_calculates_what_is_missing_and_draws_again(swept, tmp_path):
+    folder = shutil.copytree(swept.folder, tmp_path / "copy")
+    shutil.rmtree(folder / "points/0002")
+    again = sweep("sim-ideal", VARY, folder, resume=True, formats=["svg"], **GIVEN)
+    assert again.rows == swept.rows
+    drawn = {path.stem for path in folder.glob("figures/*.svg")}
+    assert drawn == {"gain", "net-gain", "sum-rate", "dof"}
+    with pytest.raises(InputError, match="another bench"):
+        sweep("sim-ideal", VARY, folder, resume=True, **GIVEN | {"curves": {"spread": paired}})
+
+
+@pytest.mark.parametrize("began", [[], ["--calculate"]])
+def test_resume_never_mixes_calculated_and_simulated_points(began, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(points, "run_locally", interrupt)
+    command = ["sweep", "sim-ideal", "--vary", "experiment.placements=5", "--out", str(tmp_path)]
+    assert "interrupted" in str(CliRunner().invoke(bia, [*command, *began]).exception)
+    other = [] if began else ["--calculate"]
+    refusal = CliRunner().invoke(bia, [*command, *other, "--resume"]).exception
+    assert isinstance(refusal, InputError)
+    assert f"Resume it {'with' if began else 'without'} --calculate" in str(refusal)
+
+
+def test_a_lab_bench_is_calculated_on_ten_thousand_placements_of_simulated_hardware():
+    (plan,) = checked("lab-two-plutos", ["seed=1"]).packer.plans.values()
+    assert (plan.bench.backend, plan.bench.experiment.placements) == ("sim", 10_000)
+
+
+def test_the_last_curve_gives_way_if_the_controller_cannot_hold_them_all():
+    entries = [{"name": f"c{n}", "construction": "hadamard"} for n in range(14)]
+    found = checked("sim-ideal", ["scheme.users=2,12"], {"curves": entries})
+    assert not found.errors and not found.left_out[1]
+    kept = [curve.name for curve in found.packer.plans[2].tested[1:]]
+    assert kept and found.left_out[2]
+    assert [*kept, *found.left_out[2]] == [entry["name"] for entry in entries]
+
+
+def test_a_curve_that_lengthens_the_frame_at_only_some_points_is_warned_of():
+    found = checked("sim-pluto", ["scheme.users=8,9"], curves={"long": hadamard(8)})
+    lengthened = [any("lengthen" in note for note in found.notes(point)) for point in (1, 2)]
+    assert lengthened == [True, False]
+
+
+def test_an_own_equaliser_stays_with_its_curve_when_an_earlier_one_is_left_out():
+    entries = {"curves": [{"name": "first", "construction": "spread"}]}
+    found = checked("sim-ideal", ["scheme.users=3,4"], entries, {"mine": (paired, abs)}, False)
+    assert [plan.own_equalisers for plan in found.packer.plans.values()] == [{"mine": abs}] * 2
