@@ -35,13 +35,16 @@ _SUBCARRIERS_PER_VARIATION = 35
 
 
 def hardware_errors(plan: RunPlan) -> Errors:
-    """EVM, IQ images and both radios' phase noise, and the drift between separate transmitters."""
+    """EVM, IQ images and both radios' phase noise, and the drift between separate transmitters.
+
+    A receiver tracks the mean CFO of n transmitters, which leaves 1 − 1/n of each one's variance.
+    """
     model, layout = plan.bench.simulator, plan.layout
     level = sum(10 ** (-db / 10) for db in (model.evm_db, model.image_db, model.rx_image_db))
     level += 2 * math.radians(model.phase_noise_deg) ** 2 * SUBCARRIERS.size / FFT_SIZE
-    if model.shared_clock or len(plan.transmitters) == 1:
-        return Errors(level)
-    cfo_hz = model.crystal_walk_ppm * 1e-6 * plan.carrier_hz * math.sqrt(STEERING_LAG_S)
+    clocks = 1 if model.shared_clock else len(plan.transmitters)
+    walk_hz = model.crystal_walk_ppm * 1e-6 * plan.carrier_hz
+    cfo_hz = walk_hz * math.sqrt(STEERING_LAG_S * (1 - 1 / clocks))
     return Errors(level, 2 * math.pi * cfo_hz * layout.slot_samples / layout.sample_rate_hz)
 
 

@@ -85,6 +85,8 @@ def _plain(value: object) -> object:
         return value.tolist()
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, msgspec.Struct):
         return msgspec.to_builtins(value)
     return value

@@ -372,3 +372,9 @@ def test_notes_may_have_several_lines_and_a_name_may_not():
 def test_a_defect_of_a_receiver_that_does_not_exist_is_refused():
     with pytest.raises(InputError, match="no receiver 9"):
         load_bench("sim-ideal", {"simulator.rx_defects": [{"node": 9}]})
+
+
+def test_numpy_values_inside_an_overriding_table_are_taken_as_numbers():
+    room = {"size_m": np.array([9, 5, 3]), "reflection": np.float64(0.5)}
+    given = load_bench("sim-room", {"simulator.room": room}).simulator.room
+    assert (given.size_m, given.reflection) == ((9, 5, 3), 0.5)
