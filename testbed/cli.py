@@ -22,6 +22,9 @@ _seed_option = click.option("--seed", type=int, help="Seed of the simulated hard
 _format_option = click.option(
     "--format", "formats", multiple=True, default=["pdf"], help="pdf (default), svg or png."
 )
+_plain_option = click.option(
+    "--plain", is_flag=True, help="Leave out the window's shading and the DoF in legends."
+)
 _stamp_option = click.option(
     "--stamp/--no-stamp", default=True, help='With no stamp, only the metadata says "simulated".'
 )
@@ -202,10 +205,17 @@ def replay(folder: Path, out: Path | None, overrides: tuple[str, ...]) -> None:
 @_out_option
 @click.option("--label", "labels", multiple=True, help="A name for each run. [default: its folder]")
 @click.option("--curve", "curves", multiple=True, help="A curve to draw. [default: all]")
+@click.option(
+    "--figure",
+    "figures",
+    multiple=True,
+    help="sum-rate (default), gain, user-rates, user-rate-cdf, local-slope or bit-error-rate.",
+)
 @_format_option
 @_stamp_option
+@_plain_option
 def compare(runs: tuple[Path, ...], out: Path | None, **options: Any) -> None:
-    """Overlay runs in one figure, one CSV file and one page."""
+    """Overlay runs and calculations, and pair those that share their channels."""
     from testbed.commands.compare import compare
 
     done = compare(runs, out, **options)
@@ -217,6 +227,7 @@ def compare(runs: tuple[Path, ...], out: Path | None, **options: Any) -> None:
 @click.option("--out", type=Path, metavar="DIR", help="Folder to write. [default: RUN/figures]")
 @_format_option
 @_stamp_option
+@_plain_option
 def figures(folder: Path, out: Path | None, **options: Any) -> None:
     """Draw a run's figures again, for a paper."""
     from testbed.report.shown_run import load_run

@@ -1,6 +1,7 @@
 """How far apart the measured channels of two placements are, whatever the radios' phases."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from radio.arrays import Complex, Real, power
 
@@ -29,13 +30,28 @@ def shared_placements(first: Complex, second: Complex) -> int:
 
     Each placement is scaled to unit power, so the runs may differ in their SNR.
     """
+    same = _same(first, second)
+    return int(min(same.any(axis=0).sum(), same.any(axis=1).sum()))
+
+
+def same_in_order(first: Complex, second: Complex) -> bool:
+    """Whether each placement has the channels of the other run's in its place, whatever the SNR."""
+    pairs = zip(first[:, None], second[:, None], strict=False)
+    return len(first) == len(second) and all(_same(*pair).item() for pair in pairs)
+
+
+def common_part(first: Complex, second: Complex) -> tuple[Complex, Complex]:
+    """Both arrays, on the links and modes that both have."""
     common = (slice(None), *map(slice, np.minimum(first.shape[1:], second.shape[1:])))
+    return first[common], second[common]
+
+
+def _same(first: Complex, second: Complex) -> NDArray[np.bool_]:
     a, b = (
         h / np.sqrt(power(h).mean(axis=(1, 2, 3, 4), keepdims=True) + 1e-30)
-        for h in (first[common], second[common])
+        for h in common_part(first, second)
     )
-    same = channel_distances(a, b) < NEARLY_SAME
-    return int(min(same.any(axis=0).sum(), same.any(axis=1).sum()))
+    return channel_distances(a, b) < NEARLY_SAME
 
 
 def _outer_products(channels: Complex) -> Complex:

@@ -35,7 +35,7 @@ class Run:
     transmit antennas, modes, 52 subcarriers) as measured, where |h|² is the SNR at full power.
     `modes[curve]` is (placements, users, the curve's modes): the antenna modes, from 1, that each
     receiver chose. It is empty in a run without `experiment.choose_modes`. A calculation keeps the
-    `channels` of its first 100 placements only.
+    `channels` of its first 100 placements only. `schemes[curve]` is each curve's scheme.
     """
 
     folder: Path
@@ -46,6 +46,7 @@ class Run:
     rates: dict[str, Real]
     channels: Complex
     modes: dict[str, Whole] = field(default_factory=dict)
+    schemes: dict[str, Scheme] = field(default_factory=dict)
 
     @property
     def typed_summary(self) -> Summary:
@@ -73,7 +74,8 @@ def gather(folder: Path, plan: RunPlan, totals: Totals, summary: dict[str, Any])
     channels = np.array([placement.channel for placement in totals.finished], np.complex64)
     chosen = {curve.name: totals.modes(n) for n, curve in enumerate(plan.curves)}
     modes = {curve: each for curve, each in chosen.items() if each.size}
-    return Run(folder, plan.bench, plan.scheme, summary, power_db, by_curve, channels, modes)
+    arrays, schemes = (by_curve, channels, modes), {c.name: c.scheme for c in plan.curves}
+    return Run(folder, plan.bench, plan.scheme, summary, power_db, *arrays, schemes)
 
 
 def load_run(folder: str | Path) -> Run:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from testbed.measurement.summary import Interval, Summary
+from testbed.measurement.summary import Gain, Pair, Summary
 from testbed.report import wording
 
 
@@ -12,59 +12,87 @@ def result_table(stored: dict[str, Any]) -> str:
     """The `headline` of a `Run.summary`, its tables of curves and of users, and its warnings."""
     summary, lines = Summary.of(stored), headline(stored)
     if summary.curves:
-        lines += ["", *aligned(_curves(summary), 2), "", *aligned(_users(summary), 1), ""]
-        if (floor_db := summary.main.floor_snr_db) is not None:
-            lines.append(f"The error floor begins at {floor_db:.0f} dB.")
-        best = summary.curves[summary.gain.over] if summary.gain else None
-        if best and best.floor_snr_db is not None and best.floor_snr_db < (floor_db or math.inf):
-            lines.append(f"For {best.label}, the error floor begins at {best.floor_snr_db:.0f} dB.")
+        several = len(summary.tested) > 1
+        tables = [aligned(_curves(summary), 2), aligned(_users(summary), 1)]
+        for table in [aligned(_tested(summary), 3)] * several + tables:
+            lines += ["", *table]
+        lines += ["", *_error_floors(summary)]
     return "\n".join([*lines, *wording.other_warnings(summary)]).rstrip()
 
 
 def headline(stored: dict[str, Any]) -> list[str]:
-    """One line each for the run, the DoF, the gain and the findings of a `Run.summary`."""
+    """One line each for the run, the DoF, the gain, the pairs and the findings of a summary."""
     summary = Summary.of(stored)
+    whose = f" for {summary.main.label}" if len(summary.tested) > 1 else ""
     lines = [
-        f"{summary.name} ({summary.evidence}): {summary.users} users, "
-        f"{wording.placements(summary)}, certified DoF {wording.fraction(summary.certified_dof)}"
+        f"{summary.name} ({summary.evidence}): {summary.users} users, {wording.placements(summary)}"
+        f", certified DoF {wording.fraction(summary.certified_dof)}{whose}"
     ]
     if summary.curves:
         main = summary.main
         low_db, top_db = main.snr_db[main.fitted[0]], main.snr_db[main.top]
         if main.dof is not None:
-            dof = _with_interval(main.dof, main.dof_ci)
-            lines.append(f"DoF  {dof}, fitted from {low_db:z.0f} to {top_db:z.0f} dB.")
+            dof = wording.with_interval(wording.estimate(main.dof, main.dof_ci))
+            lines.append(f"DoF  {dof}{whose}, fitted from {low_db:z.0f} to {top_db:z.0f} dB.")
         for gain, net in summary.gains:
-            ratio, net_ratio = (_with_interval(each.ratio, each.ci) for each in (gain, net))
-            lines.append(f"Gain {ratio} over {gain.over}, at {top_db:z.0f} dB.")
-            lines.append(f"Net  {net_ratio} over {net.over}, after each pays for its header.")
+            lines.append(f"Gain {_ratio(gain)} over {gain.over}, at {top_db:z.0f} dB.")
+            lines.append(f"Net  {_ratio(net)} over {net.over}, after each pays for its header.")
         lines.append(wording.verdict(summary))
-    return lines + [f"[{finding.code}] {finding.text}" for finding in summary.findings]
+        lines += [
+            f"{summary.curves[pair.curve].label} over {main.label}: {_ratio(pair)} at "
+            f"{top_db:z.0f} dB, on the same placements: {wording.outcome(pair.ci, summary)}."
+            for pair in summary.pairs
+        ]
+    findings = [f"[{finding.code}] {finding.text}" for finding in summary.findings]
+    return lines + wording.assumptions(summary) + findings
 
 
-def _with_interval(value: float, ci: Interval) -> str:
-    shown, ends = wording.estimate(value, ci)
-    return f"{shown} (95% interval {ends})" if ends else shown
+def _ratio(gain: Gain | Pair, words: str = "95% interval ") -> str:
+    return wording.with_interval(wording.ratio(gain.ratio, gain.ci), words)
+
+
+def _error_floors(summary: Summary) -> Iterator[str]:
+    """Those of the curves under test, and the best baseline's if it is lower than the main one."""
+    curves, main_db = list(summary.tested.values()), summary.main.floor_snr_db or math.inf
+    best = summary.curves[summary.gain.over] if summary.gain else None
+    if best and best.floor_snr_db is not None and best.floor_snr_db < main_db:
+        curves.append(best)
+    for curve in (curve for curve in curves if curve.floor_snr_db is not None):
+        alone = curve is summary.main and len(summary.tested) == 1
+        start = "The" if alone else f"For {curve.label}, the"
+        yield f"{start} error floor begins at {curve.floor_snr_db:.0f} dB."
+
+
+def _tested(summary: Summary) -> Iterator[Sequence[str]]:
+    yield "under test", "equaliser", "certified DoF", "gain", "net gain"
+    for curve in summary.tested.values():
+        gains = (curve.gain, curve.net_gain)
+        cells = (f"{_ratio(gain, '')} over {gain.over}" if gain else "none" for gain in gains)
+        yield curve.label, wording.equaliser(curve), wording.certificate(curve), *cells
 
 
 def _curves(summary: Summary) -> Iterator[Sequence[str]]:
-    yield "curve", "", "DoF", "95% interval", "sum rate", "net bit/s/Hz", "frames lost"
+    sent = not summary.calculated
+    yield "curve", "", "DoF", "95% interval", "sum rate", "net bit/s/Hz", "frames lost" * sent
     for name, curve in summary.curves.items():
         dof = ("none", "") if curve.dof is None else wording.estimate(curve.dof, curve.dof_ci)
         rate = f"{curve.sum_rate[curve.top]:.2f} bit at {curve.snr_db[curve.top]:z.0f} dB"
         net = f"{curve.net_sum_rate[curve.top]:.2f}"
-        yield name, curve.label, *dof, rate, net, f"{curve.frames_lost} of {curve.frames}"
+        yield name, curve.label, *dof, rate, net, f"{curve.frames_lost} of {curve.frames}" * sent
     if limit := summary.still_limit:
         rate = f"{limit.sum_rate[summary.main.top]:.2f} bit, calculated"
         yield "", "Still antennas' limit", "", "", rate, "", ""
 
 
 def _users(summary: Summary) -> Iterator[Sequence[str]]:
-    users, best = summary.main.users, [summary.gain.over] if summary.gain else []
-    yield "user", "bit", "deviation", "lowest", *best, "modes chosen" * bool(users[0].chosen_modes)
+    users, (_, *further) = summary.main.users, summary.tested
+    others = further + ([summary.gain.over] if summary.gain else [])
+    own, whose = (summary.main.label, f" by {summary.main.label}") if further else ("bit", "")
+    modes = f"modes chosen{whose}" * bool(users[0].chosen_modes)
+    yield "user", own, "deviation", "lowest", *others, modes
     for n, user in enumerate(users):
         rates = [user.rate, user.deviation, user.lowest]
-        rates += [summary.curves[name].users[n].rate for name in best]
+        rates += [summary.curves[name].users[n].rate for name in others]
         cells = ("" if rate is None else f"{rate:.2f}" for rate in rates)
         yield str(n + 1), *cells, wording.chosen_modes(user)
 

@@ -21,18 +21,18 @@ class Run(measured.Run):
     The fields are those of `testbed.measurement.run.Run`, and in docs/python.md.
     """
 
-    def figure(self, name: str = "sum-rate", *, stamp: bool = True) -> "PaperFigure":
+    def figure(
+        self, name: str = "sum-rate", *, stamp: bool = True, plain: bool = False
+    ) -> "PaperFigure":
         """One of the report's figures, as a matplotlib figure to show, change or `savefig`.
 
-        Without `stamp`, only a saved file's metadata says whether the run was simulated.
+        Without `stamp`, only a saved file's metadata says whether the run was simulated. `plain`
+        leaves out the window's shading and the DoF in the legend.
         """
         from testbed.report.figures import catalogue
 
-        if name not in catalogue.FIGURES:
-            raise InputError(
-                f"unknown figure {name!r}. Choose from {', '.join(catalogue.FIGURES)}."
-            )
-        for _, figure in catalogue.draw(self, self._totals, [name], stamp):
+        catalogue.check_name(name)
+        for _, figure in catalogue.draw(self, self._totals, [name], stamp, plain):
             return figure
         raise InputError(f"{self.folder} has nothing to show in {name!r}. Its report says why.")
 
@@ -42,6 +42,7 @@ class Run(measured.Run):
         *,
         formats: Sequence[str] = ("pdf",),
         stamp: bool = True,
+        plain: bool = False,
     ) -> list[Path]:
         """Write every figure as pdf, svg or png into `out`, or else the run's `figures/`."""
         from testbed.report.figures import catalogue
@@ -50,7 +51,7 @@ class Run(measured.Run):
         folder, kinds = Path(out or self.folder / FIGURES), check_formats(formats)
         if folder.is_file():
             raise InputError(f"{folder} is a file. Name a folder for the figures.")
-        drawn = catalogue.draw(self, self._totals, stamp=stamp)
+        drawn = catalogue.draw(self, self._totals, stamp=stamp, plain=plain)
         return [path for name, figure in drawn for path in figure.write(folder, name, kinds)]
 
     @cached_property
@@ -68,7 +69,9 @@ class Run(measured.Run):
         from testbed.report.figures import catalogue
         from testbed.report.page import page
 
-        drawn = catalogue.draw(self, self._totals, ["sum-rate", "gain", "user-rates"])
+        drawn = catalogue.draw(
+            self, self._totals, ["sum-rate", "gain", "user-rates", "user-rate-cdf"]
+        )
         images = {name: figure.embedded() for name, figure in drawn}
         return page("notebook.html", text=str(self), images=images)
 

@@ -4,11 +4,13 @@ import math
 from fractions import Fraction
 from itertools import chain
 
-from testbed.config.curves import LABELS
-from testbed.config.schema import Setup
-from testbed.measurement.summary import Gain, Interval, Summary, UserRates
+from testbed.config.curves import LABELS, MAIN
+from testbed.measurement.summary import CurveSummary, Gain, Interval, Summary, UserRates
 
-_EQUALISERS = {"mmse": "MMSE", "sic": "MMSE-SIC"}
+RESOLUTION = 1e-5
+"""A ratio this close to 1 counts as 1, since a calculation stores its rates in single precision."""
+
+_EQUALISERS = {"zf": "zero-forcing", "mmse": "MMSE", "sic": "MMSE-SIC"}
 
 _TDMA_VARIANTS = {
     "equal_average_power": "TDMA at equal average power",
@@ -24,22 +26,96 @@ def counted(number: int, noun: str) -> str:
 def curve_name(summary: Summary, name: str) -> str:
     """The curve's label, with its stored name if that differs: "Antennas still (static)"."""
     label = summary.curves[name].label
-    return label if label.lower() == name else f"{label} ({name})"
+    return label if label.lower() == name.lower() else f"{label} ({name})"
 
 
-def ideal_equaliser(bench: Setup) -> str:
+def main_name(summary: Summary) -> str:
+    """The main curve's label inside a sentence. A user's own keeps its capitals."""
+    label = summary.main.label
+    return label.lower() if label == LABELS[MAIN] else label
+
+
+def obtained(summary: Summary) -> str:
+    return "calculated" if summary.calculated else "measured"
+
+
+def equaliser(curve: CurveSummary) -> str:
+    return _EQUALISERS.get(curve.equaliser, curve.equaliser)
+
+
+def ideal_equaliser(summary: Summary) -> str:
     """The equaliser that gives the ideal rates. A user's own is compared with zero-forcing."""
-    return _EQUALISERS.get(bench.experiment.equaliser, "zero-forcing")
+    names = {_EQUALISERS.get(c.equaliser, _EQUALISERS["zf"]) for c in summary.tested.values()}
+    return names.pop() if len(names) == 1 else "equalisation"
+
+
+def certificate(curve: CurveSummary) -> str:
+    """Such as "4/3 = 1.33", with what limits it."""
+    limit = "" if curve.certificate_exact else ", by singular values"
+    return fraction(curve.certified_dof) + (limit if curve.decodable else ", does not decode")
+
+
+def assumptions(summary: Summary) -> list[str]:
+    """What a calculation leaves out. A run has no such sentences."""
+    if not summary.calculated:
+        return []
+    keys = ", ".join(summary.not_modelled)
+    ideal = "The calculation assumes perfect channel knowledge and synchronisation."
+    return [ideal, *[f"It does not model these keys of the bench: {keys}."] * bool(keys)]
 
 
 def estimate(value: float, ci: Interval) -> tuple[str, str]:
     """A value and its interval, to the precision that the interval supports, rounded outwards."""
     if not ci:
         return f"{value:z.2f}", ""
-    digits = max(1, -math.floor(math.log10(max((ci[1] - ci[0]) / 2, 1e-3))))
-    low, high = math.floor(ci[0] * 10**digits + 1e-6), math.ceil(ci[1] * 10**digits - 1e-6)
-    ends = " to ".join(f"{end / 10**digits:z.{digits}f}" for end in (low, high))
-    return f"{value:z.{min(digits, 2)}f}", ends
+    digits = _supported_digits(ci, 1e-3)
+    low, high = _outwards(ci, digits)
+    short = min(digits, 2)
+    places = short if low <= round(value, short) <= high else digits
+    return f"{value:z.{places}f}", f"{low:z.{digits}f} to {high:z.{digits}f}"
+
+
+def ratio(value: float, ci: Interval) -> tuple[str, str]:
+    """The same with all the digits that it takes to see the interval, and its side of 1."""
+    if not ci:
+        return estimate(value, ci)
+    digits = max(2, _supported_digits(ci, RESOLUTION))
+    while _side_of_one(ci) != _side_of_one(_outwards(ci, digits)) and digits < 6:
+        digits += 1
+    low, high = _outwards(ci, digits)
+    return f"{value:z.{digits}f}", f"{low:z.{digits}f} to {high:z.{digits}f}"
+
+
+def with_interval(texts: tuple[str, str], words: str = "95% interval ") -> str:
+    """An `estimate` or a `ratio` as one text."""
+    shown, ends = texts
+    return f"{shown} ({words}{ends})" if ends else shown
+
+
+def outcome(ci: Interval, *summaries: Summary) -> str:
+    """What the interval of a paired ratio shows, in these runs."""
+    if not ci:
+        return "too few placements to tell"
+    if any(map(_repeats, summaries)):
+        return "undecided, since the placements repeat"
+    return ("not distinguishable", "better", "worse")[_side_of_one(ci)]
+
+
+def _supported_digits(ci: list[float], finest: float) -> int:
+    return max(1, -math.floor(math.log10(max((ci[1] - ci[0]) / 2, finest))))
+
+
+def _outwards(ci: list[float], digits: int) -> list[float]:
+    scale = 10**digits
+    return [math.floor(ci[0] * scale + 1e-6) / scale, math.ceil(ci[1] * scale - 1e-6) / scale]
+
+
+def _side_of_one(ci: list[float]) -> int:
+    return (ci[0] > 1 + RESOLUTION) - (ci[1] < 1 - RESOLUTION)
+
+
+def _repeats(summary: Summary) -> bool:
+    return any(finding.code == "repeated_placements" for finding in summary.findings)
 
 
 def placements(summary: Summary) -> str:
@@ -55,13 +131,13 @@ def verdict(summary: Summary) -> str:
     if not summary.gains:
         if summary.compared:
             return "Every baseline has a rate of zero, so there is no gain."
-        return f"No baseline was measured, so there is no gain: {add_strongest}."
+        return f"No baseline was {obtained(summary)}, so there is no gain: {add_strongest}."
     (gain, net), *over_limit = summary.gains
-    repeated = any(finding.code == "repeated_placements" for finding in summary.findings)
+    repeated = _repeats(summary)
     proven = not repeated and all(map(_above_one, chain(*summary.gains)))
-    outcome = "loses to" if gain.ratio < 1 else "beats" if proven else "is ahead of"
+    result = "loses to" if gain.ratio < 1 else "beats" if proven else "is ahead of"
     best = curve_name(summary, gain.over)
-    text = f"{summary.main.label} {outcome} {best}, the best baseline measured"
+    text = f"{summary.main.label} {result} {best}, the best baseline {obtained(summary)}"
     if loses(summary) and gain.ratio >= 1:
         text += ", on the payload alone. After paying for the header it loses"
     elif repeated:
@@ -128,7 +204,7 @@ def crossovers(summary: Summary) -> dict[str, str]:
         if crossover_db is None:
             return "not at the SNRs that could be compared"
         if crossover_db <= snr_db[0]:
-            return f"ahead already at {crossover_db:z.0f} dB, the lowest SNR measured"
+            return f"ahead already at {crossover_db:z.0f} dB, the lowest SNR {obtained(summary)}"
         return f"above {crossover_db:z.1f} dB"
 
     rows = {curve_name(summary, name): where(at) for name, at in summary.overtakes_db.items()}

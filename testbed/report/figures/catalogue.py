@@ -2,37 +2,60 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
+from testbed.errors import InputError
 from testbed.measurement.run import Run
 from testbed.measurement.totals import Totals
 from testbed.report import wording
-from testbed.report.figures import curves, receivers
+from testbed.report.figures import curves, receivers, users
 from testbed.report.figures.drawing import PaperFigure, house_style
 from testbed.report.figures.floor_plan import floor_plan
 from testbed.report.figures.loops import loop_residuals
-from testbed.report.figures.scheme_grid import scheme_grid
+from testbed.report.figures.scheme_grid import tested_schemes
+from testbed.report.figures.series import Series, series_of
 
-FIGURES: dict[str, Callable[[Run, Totals], PaperFigure | None]] = {
-    "sum-rate": lambda run, _: curves.sum_rate(run),
-    "gain": lambda run, _: curves.gain(run),
-    "user-rates": lambda run, _: receivers.user_rates(run),
-    "local-slope": lambda run, _: curves.local_slope(run),
-    "bit-error-rate": lambda run, _: curves.bit_error_rate(run),
-    "scheme": lambda run, _: scheme_grid(run.scheme),
+OF_SERIES: dict[str, Callable[[list[Series], bool], PaperFigure | None]] = {
+    "sum-rate": curves.sum_rate,
+    "gain": curves.gain,
+    "user-rates": users.user_rates,
+    "user-rate-cdf": users.user_rate_cdf,
+    "local-slope": curves.local_slope,
+    "bit-error-rate": curves.bit_error_rate,
+}
+"""Figures of curves on common axes, from one run or several. The second argument is `plain`."""
+
+OF_ONE_RUN: dict[str, Callable[[Run, Totals], PaperFigure | None]] = {
+    "scheme": lambda _, totals: tested_schemes(totals.plan.tested),
     "constellations": receivers.constellations,
     "mode-difference": lambda run, _: receivers.mode_difference(run),
     "floor-plan": lambda _, totals: floor_plan(totals),
     "loops": lambda _, totals: loop_residuals(totals),
 }
-"""Each function returns None if the run has nothing to show."""
+
+FIGURES = (*OF_SERIES, *OF_ONE_RUN)
+"""Each one's function returns None if there is nothing to show."""
+
+
+def check_name(name: str) -> None:
+    if name not in FIGURES:
+        raise InputError(f"unknown figure {name!r}. Choose from {', '.join(FIGURES)}.")
 
 
 def draw(
-    run: Run, totals: Totals, names: Iterable[str] = FIGURES, stamp: bool = True
+    run: Run,
+    totals: Totals,
+    names: Iterable[str] = FIGURES,
+    stamp: bool = True,
+    plain: bool = False,
 ) -> Iterator[tuple[str, PaperFigure]]:
     """Yield one figure at a time. Without `stamp`, only its metadata gives the kind of evidence."""
+    series = series_of(run)
     for name in names:
         with house_style():
-            if figure := FIGURES[name](run, totals):
+            if name in OF_ONE_RUN:
+                figure = OF_ONE_RUN[name](run, totals)
+            else:
+                figure = OF_SERIES[name](series, plain) if series else None
+            if figure:
                 figure.stamp(wording.stamp(run.typed_summary), stamp)
         if figure:
             yield name, figure

@@ -1,145 +1,180 @@
 """The figures against SNR: sum rate, gain, local slope and bit error rate."""
 
-import math
+from collections import defaultdict
 from collections.abc import Iterable
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullLocator
 from numpy.typing import ArrayLike
 
-from testbed.config.curves import MAIN
 from testbed.measurement import dof
 from testbed.measurement.intervals import interval
-from testbed.measurement.run import Run
-from testbed.measurement.summary import Interval, Summary
+from testbed.measurement.summary import Interval
 from testbed.report.figures.drawing import GREY, PaperFigure, new_plot
-from testbed.report.figures.styles import curve_styles
-from testbed.report.wording import estimate, ideal_equaliser
+from testbed.report.figures.legend import with_legend
+from testbed.report.figures.series import Series, common_note, common_window, only_run
+from testbed.report.figures.styles import Style
+from testbed.report.wording import estimate, ideal_equaliser, shortened
 
 MAX_MARKERS = 30
-SNR_LABEL = "Measured SNR of one link (dB)"
 SUM_RATE_LABEL = "Sum rate (bit per slot and subcarrier)"
 
-_IDEAL: dict[str, Any] = {"linestyle": (0, (3, 2)), "linewidth": 0.7}
+LOWEST_CALCULATED_BER = 1e-6
+"""The axis ends here. A formula gives rates as low as 10⁻²⁰⁰, which no experiment could check."""
+
+_IDEAL: Style = {"linestyle": (0, (1, 1.5)), "linewidth": 0.7}
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def sum_rate(run: Run) -> PaperFigure | None:
-    """Each curve beside the ideal equaliser's on the same channels, with the fitted window."""
-    if not (summary := run.typed_summary).curves:
-        return None
-    limit = summary.still_limit
-    figure, axes = _against_snr(summary, SUM_RATE_LABEL, len(summary.curves) + 2 + bool(limit))
-    for name, style in curve_styles(summary).items():
-        if (curve := summary.curves[name]).dof is not None:
-            style["label"] += f", DoF {estimate(curve.dof, curve.dof_ci)[0]}"
-        plot_measured(axes, curve.snr_db, curve.sum_rate, curve.sum_rate_ci, style)
-        _plot_ideal(axes, curve.snr_db, curve.ideal_sum_rate, style["color"])
-    if limit:
-        axes.plot(summary.main.snr_db, limit.sum_rate, "k:", lw=0.9, label="Still antennas' limit")
-    _label_ideal(axes, run)
+def sum_rate(series: list[Series], plain: bool = False) -> PaperFigure:
+    """Each curve, and in one run the ideal equaliser's on the same channels."""
+    figure, axes = _against_snr(series, SUM_RATE_LABEL)
+    for each in series:
+        curve = each.curve
+        plot_series(axes, each, curve.snr_db, curve.sum_rate, curve.sum_rate_ci)
+        if only_run(series):
+            _plot_ideal(axes, each, curve.snr_db, curve.ideal_sum_rate)
+    if only_run(series) and (limit := series[0].summary.still_limit):
+        snr_db, label = series[0].curve.snr_db, "Still antennas' limit"
+        axes.plot(snr_db, limit.sum_rate, color=GREY, ls=(0, (9, 2)), lw=0.8, label=label)
+    _label_ideal(axes, series)
     axes.set_ylim(bottom=0)
-    return _with_window_and_legend(figure, summary)
+    if not plain and common_window(series):
+        series = list(map(_with_dof, series))
+    return _with_window_and_legend(figure, series, plain)
 
 
-def gain(run: Run) -> PaperFigure | None:
-    """The main curve's sum rate divided by each baseline's, from paired placements."""
-    if not (best := (summary := run.typed_summary).gain):
+def gain(series: list[Series], plain: bool = False) -> PaperFigure | None:
+    """Ratios of sum rates, from paired placements.
+
+    One curve under test is divided by each baseline. Of several, each is divided by its best one.
+    """
+    best = {each: each.curve.gain.over for each in series if each.curve.gain}
+    if not best:
         return None
-    sums = {name: rates.sum(axis=2).T for name, rates in run.rates.items()}
-    # A baseline that is far behind would compress the axis around 1, the region of interest.
-    main, styles = summary.main, curve_styles(summary)
-    least = summary.curves[best.over].sum_rate[main.top] / 2
-    shown = [name for name, curve in summary.compared.items() if curve.sum_rate[main.top] > least]
-    label = f"{main.label}'s sum rate over the baseline's"
-    figure, axes = _against_snr(summary, label, len(shown) + 1)
-    for name in shown:
-        pairs = list(zip(sums[MAIN], sums[name], strict=True))
-        ratios = [a.mean() / b.mean() if b.any() else np.nan for a, b in pairs]
-        style = styles[name] | {"label": f"Over {summary.curves[name].label}"}
-        plot_measured(axes, main.snr_db, ratios, (interval(*pair) for pair in pairs), style)
+    if len(best) == 1 and (others := _close_baselines(series, *best)):
+        (tested,) = best
+        ratios = [(other, tested.name, other.name) for other in others]
+        label = f"{shortened(tested.curve.label, 18)}'s sum rate over the baseline's"
+        shown = [other.labelled(f"Over {other.key['label']}") for other in others]
+    else:
+        ratios = [(each, each.name, over) for each, over in best.items()]
+        labels = {each: each.summary.curves[over].label for each, over in best.items()}
+        shown, over = common_note(list(best), lambda each: f"over {labels[each]}")
+        label = f"Gain in sum rate {over or 'over the best baseline'}"
+    figure, axes = _against_snr(shown, label)
+    for each, name, over in ratios:
+        pairs = list(zip(each.sum_rates(name), each.sum_rates(over), strict=True))
+        values = [a.mean() / b.mean() if b.any() else np.nan for a, b in pairs]
+        plot_series(axes, each, each.curve.snr_db, values, (interval(*pair) for pair in pairs))
     axes.axhline(1, color="black", linewidth=0.6)
-    return _with_window_and_legend(figure, summary)
+    return _with_window_and_legend(figure, shown, plain)
 
 
-def local_slope(run: Run) -> PaperFigure | None:
+def local_slope(series: list[Series], plain: bool = False) -> PaperFigure | None:
     """The slope between neighbouring powers, which falls where the error floor begins."""
-    if not (curves := (summary := run.typed_summary).curves) or run.power_db.size < 2:
+    if not (series := [each for each in series if each.run.power_db.size > 1]):
         return None
-    figure, axes = _against_snr(summary, "Slope (bit per doubling of power)", len(curves) + 4)
-    octaves = np.diff(run.power_db) / dof.DB_PER_OCTAVE
-    for name, style in curve_styles(summary).items():
-        between_db = np.convolve(curves[name].snr_db, [0.5, 0.5], "valid")
-        slopes = np.diff(run.rates[name].sum(axis=2)) / octaves
-        plot_measured(axes, between_db, slopes.mean(axis=0), map(interval, slopes.T), style)
-        ideal = np.diff(curves[name].ideal_sum_rate) / octaves
-        _plot_ideal(axes, between_db, ideal, style["color"])
-    _label_ideal(axes, run)
-    limit = summary.certified_dof
-    axes.axhline(float(Fraction(limit)), color="black", linewidth=0.6, label=f"Certified {limit}")
-    if (floor_db := summary.main.floor_snr_db) is not None:
-        axes.axvline(floor_db, color="black", linestyle=":", linewidth=0.9, label="Error floor")
-    return _with_window_and_legend(figure, summary)
+    figure, axes = _against_snr(series, "Slope (bit per doubling of power)")
+    certified = defaultdict(list)
+    for each in series:
+        octaves = np.diff(each.run.power_db) / dof.DB_PER_OCTAVE
+        between_db = np.convolve(each.curve.snr_db, [0.5, 0.5], "valid")
+        slopes = np.diff(each.sum_rates(), axis=0) / octaves[:, None]
+        plot_series(axes, each, between_db, slopes.mean(axis=1), map(interval, slopes))
+        if only_run(series):
+            _plot_ideal(axes, each, between_db, np.diff(each.curve.ideal_sum_rate) / octaves)
+        if each.tested:
+            certified[each.curve.certified_dof].append(each)
+    _label_ideal(axes, series)
+    for limit, (first, *others) in certified.items():
+        alone = len(certified) > 1 and all(s.style["color"] == first.style["color"] for s in others)
+        colour = first.style["color"] if alone else GREY
+        axes.axhline(float(Fraction(limit)), color=colour, lw=0.5, label=f"Certified {limit}")
+    summary = series[0].summary
+    if only_run(series) and (floor_db := summary.main.floor_snr_db) is not None:
+        label = "Error floor" + f" of {summary.main.label}" * (len(summary.tested) > 1)
+        axes.axvline(floor_db, color=GREY, linestyle="--", linewidth=0.7, label=label)
+    return _with_window_and_legend(figure, series, plain)
 
 
-def bit_error_rate(run: Run) -> PaperFigure | None:
+def bit_error_rate(series: list[Series], plain: bool = False) -> PaperFigure | None:
     """The uncoded bit error rate. The logarithmic axis cannot show a point without errors."""
-    curves = (summary := run.typed_summary).curves
-    if not (positive := [ber for curve in curves.values() for ber in curve.ber if ber > 0]):
+    lowest = {each: LOWEST_CALCULATED_BER * each.summary.calculated for each in series}
+    if not any(ber > lowest[each] for each in series for ber in each.curve.ber):
         return None
-    modulation = run.bench.experiment.modulation.upper().replace("QAM", "-QAM")
-    figure, axes = _against_snr(summary, f"Bit error rate, uncoded {modulation}", len(curves) + 1)
-    for name, style in curve_styles(summary).items():
-        curve = curves[name]
-        plot_measured(axes, curve.snr_db, [ber or np.nan for ber in curve.ber], curve.ber_ci, style)
+    least = min(max(ber, 1.3 * lowest[each]) for each in series for ber in each.curve.ber if ber)
+    series, modulation = common_note(series, _modulation)
+    figure, axes = _against_snr(series, f"Bit error rate, uncoded {modulation}".strip())
     axes.set_yscale("log")
-    axes.set_ylim(10 ** np.floor(np.log10(min(positive)) - 0.1), 1)
+    axes.set_ylim(10 ** np.floor(np.log10(least) - 0.1), 1)
+    for each in series:
+        curve = each.curve
+        plot_series(axes, each, curve.snr_db, [ber or np.nan for ber in curve.ber], curve.ber_ci)
     axes.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
     axes.yaxis.set_minor_locator(NullLocator())
-    return _with_window_and_legend(figure, summary)
+    return _with_window_and_legend(figure, series, plain)
 
 
-def plot_measured(
-    axes: Axes, snr_db: ArrayLike, values: ArrayLike, cis: Iterable[Interval], style: dict[str, Any]
+def plot_series(
+    axes: Axes, series: Series, x: ArrayLike, values: ArrayLike, cis: Iterable[Interval]
 ) -> None:
-    """Draw a line through the points, and an error bar for each interval."""
-    size = 2.8 if np.size(snr_db) <= MAX_MARKERS else 1.0
-    thin: dict[str, Any] = {"markersize": size, "linewidth": 1.0}
-    axes.plot(snr_db, values, **thin | style)
-    bars = np.array([[*(ends or (np.nan, np.nan)), np.nan] for ends in cis]).ravel()
-    axes.plot(np.repeat(snr_db, 3), bars, "_-", color=style["color"], ms=size + 1, mew=0.6, lw=0.6)
+    """Draw the points in the series' style. Each marker gets an error bar for its interval."""
+    size = 3.2 if np.size(x) <= MAX_MARKERS else 1.0
+    axes.plot(x, values, **{"markersize": size} | series.style | {"label": ""})
+    if series.has_markers:
+        bars = np.array([[*(ends or (np.nan, np.nan)), np.nan] for ends in cis]).ravel()
+        colour = series.style["color"]
+        axes.plot(np.repeat(x, 3), bars, "_-", color=colour, ms=size, mew=0.5, lw=0.5, zorder=1.9)
+
+
+def _close_baselines(series: list[Series], tested: Series) -> list[Series]:
+    """A baseline that is far behind would compress the axis around 1, the region of interest."""
+    top = tested.curve.top
+    least = max(curve.sum_rate[top] for curve in tested.summary.compared.values()) / 2
+    own = (each for each in series if each.run is tested.run and not each.tested)
+    return [each for each in own if each.curve.sum_rate[top] > least]
+
+
+def _with_dof(series: Series) -> Series:
+    """An entry that stands for several series has no one DoF."""
+    if series.runs or series.kind or (curve := series.curve).dof is None:
+        return series
+    return series.noted(f"DoF {estimate(curve.dof, curve.dof_ci)[0]}")
+
+
+def _modulation(series: Series) -> str:
+    return series.run.bench.experiment.modulation.upper().replace("QAM", "-QAM")
 
 
 def _power_of_ten(value: float, position: int) -> str:
     return "10" + str(round(np.log10(value))).translate(_SUPERSCRIPT)
 
 
-def _against_snr(summary: Summary, label: str, legend_entries: int) -> tuple[PaperFigure, Axes]:
-    figure, axes = new_plot(legend_rows=math.ceil(legend_entries / 2))
-    snr_db = summary.main.snr_db
+def _against_snr(series: list[Series], label: str) -> tuple[PaperFigure, Axes]:
+    figure, axes = new_plot()
+    snr_db = np.concatenate([each.curve.snr_db for each in series])
     margin_db = max(1.0, 0.03 * np.ptp(snr_db))
     axes.set_xlim(min(snr_db) - margin_db, max(snr_db) + margin_db)
-    axes.set(xlabel=SNR_LABEL, ylabel=label)
-    axes.locator_params(nbins=6)
+    kind = "Mean" if any(each.summary.calculated for each in series) else "Measured"
+    axes.set(xlabel=f"{kind} SNR of one link (dB)", ylabel=label)
+    axes.locator_params(nbins=6, steps=[1, 2, 5, 10])
     return figure, axes
 
 
-def _plot_ideal(axes: Axes, snr_db: ArrayLike, values: ArrayLike, colour: str) -> None:
+def _plot_ideal(axes: Axes, series: Series, snr_db: ArrayLike, values: ArrayLike) -> None:
     if np.any(values):  # Release 0.1.0 stored zeros for the control.
-        axes.plot(snr_db, values, color=colour, **_IDEAL)
+        axes.plot(snr_db, values, color=series.style["color"], **_IDEAL)
 
 
-def _label_ideal(axes: Axes, run: Run) -> None:
-    if run.power_db.size > 1:
-        axes.plot([], [], color=GREY, label=f"Ideal {ideal_equaliser(run.bench)}", **_IDEAL)
+def _label_ideal(axes: Axes, series: list[Series]) -> None:
+    if (run := only_run(series)) and run.power_db.size > 1:
+        axes.plot([], [], color=GREY, label=f"Ideal {ideal_equaliser(series[0].summary)}", **_IDEAL)
 
 
-def _with_window_and_legend(figure: PaperFigure, summary: Summary) -> PaperFigure:
-    if (main := summary.main).dof is not None:
-        low_db, high_db = main.snr_db[main.fitted[0]], main.snr_db[main.top]
-        figure.axes[0].axvspan(low_db, high_db, color="#f1efe6", zorder=0, label="Fitted window")
-    figure.legend(loc="lower center", ncols=2, columnspacing=1.0, handlelength=1.6, borderpad=0)
-    return figure
+def _with_window_and_legend(figure: PaperFigure, series: list[Series], plain: bool) -> PaperFigure:
+    if not plain and (window := common_window(series)):
+        figure.axes[0].axvspan(*window, color="#f1efe6", zorder=0, label="Fitted window")
+    return with_legend(figure, series)

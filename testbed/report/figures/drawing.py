@@ -114,13 +114,21 @@ def new_figure(height_in: float = 2.7, width_in: float = COLUMN_IN) -> PaperFigu
     return figure
 
 
-def new_plot(legend_rows: int) -> tuple[PaperFigure, Axes]:
-    """One pair of axes with space below for a legend. Fixed margins align a paper's plots."""
-    below_in, axes_in, above_in = 0.48 + legend_rows * LEGEND_ROW_IN, 2.15, 0.2
-    height_in = below_in + axes_in + above_in
-    figure = PaperFigure((COLUMN_IN, height_in))
+def new_plot(legend_rows: int = 0) -> tuple[PaperFigure, Axes]:
+    """One pair of axes with space below for a legend."""
+    figure = PaperFigure()
     FigureCanvasAgg(figure)
-    return figure, figure.add_axes((0.15, below_in / height_in, 0.83, axes_in / height_in))
+    axes = figure.add_axes((0, 0, 1, 1))
+    place_plot(figure, legend_rows * LEGEND_ROW_IN)
+    return figure, axes
+
+
+def place_plot(figure: PaperFigure, legend_in: float) -> None:
+    """Size a `new_plot` for a legend of this height. Fixed margins align a paper's plots."""
+    below_in, axes_in, above_in = 0.5 + legend_in, 2.15, 0.2
+    height_in = below_in + axes_in + above_in
+    figure.set_size_inches(COLUMN_IN, height_in)
+    figure.axes[0].set_position((0.15, below_in / height_in, 0.82, axes_in / height_in))
 
 
 def check_formats(formats: Sequence[str]) -> list[str]:

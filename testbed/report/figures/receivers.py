@@ -1,4 +1,4 @@
-"""Figures of each receiver: its constellation, how well its modes separate signals, its rate."""
+"""Figures of each receiver: its constellation, and how well its modes separate signals."""
 
 import math
 from collections import Counter
@@ -6,11 +6,10 @@ from collections import Counter
 import numpy as np
 from matplotlib.patches import Rectangle
 
-from testbed.config.curves import MAIN
 from testbed.measurement.run import Run
 from testbed.measurement.totals import Totals
-from testbed.report.figures.drawing import COLOURS, GREY, PaperFigure, new_figure, new_plot
-from testbed.report.figures.styles import curve_styles
+from testbed.report.figures.drawing import COLOURS, GREY, PaperFigure, new_figure
+from testbed.report.wording import shortened
 
 COLUMNS = 4
 HALF_SIDE = 2.2
@@ -20,7 +19,7 @@ MAX_NUMBERED_USERS = 8
 
 
 def constellations(run: Run, totals: Totals) -> PaperFigure | None:
-    """Each user's points before and after the equaliser, near the top of the fitted window."""
+    """The main curve's points before and after the equaliser, near the top of the fitted window."""
     if not totals.snapshots or not (summary := run.typed_summary).curves:
         return None
     users_at, top = Counter(point for _, point in totals.snapshots), summary.main.top
@@ -49,7 +48,8 @@ def constellations(run: Run, totals: Totals) -> PaperFigure | None:
     axes.set_xlim(-1.5 * HALF_SIDE, (columns - 0.5) * pitch)
     axes.set_ylim(-(bands - 1) * band - 1.5 * pitch, 1.5 * HALF_SIDE)
     axes.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
-    axes.set_xlabel(f"I and Q at an SNR of {summary.main.snr_db[point]:z.0f} dB")
+    label, snr_db = shortened(summary.main.label), summary.main.snr_db[point]
+    axes.set_xlabel(f"{label}: I and Q at an SNR of {snr_db:z.0f} dB")
     return figure
 
 
@@ -74,30 +74,4 @@ def mode_difference(run: Run) -> PaperFigure | None:
     axes.tick_params(length=0, labelsize=7.5 if users <= MAX_NUMBERED_USERS else 6)
     axes.grid(False)
     figure.colorbar(cells, extend="max", label="Separation (0 none, 1 independent)")
-    return figure
-
-
-def user_rates(run: Run) -> PaperFigure | None:
-    """Range, quartiles and mean at the top of the window, for the main curve and best baseline.
-
-    The sum rate alone can hide a user with a low rate.
-    """
-    if not (summary := run.typed_summary).curves:
-        return None
-    main, styles = summary.main, curve_styles(summary)
-    names = [MAIN, summary.gain.over] if summary.gain else [MAIN]
-    users = np.arange(1, run.scheme.users + 1)
-    figure, axes = new_plot(legend_rows=1)
-    for n, name in enumerate(names):
-        rates, colour = run.rates[name][:, main.top], styles[name]["color"]
-        lowest, lower, upper, highest = np.quantile(rates, [0, 0.25, 0.75, 1], axis=0)
-        at, width = users + 0.32 * (n - (len(names) - 1) / 2), min(8, 44 / users.size)
-        axes.vlines(at, lowest, highest, colour, linewidth=0.7)
-        axes.vlines(at, lower, upper, colour, linewidth=width, label=summary.curves[name].label)
-        axes.plot(at, rates.mean(axis=0), "o", color=colour, mfc="white", mew=0.6, ms=3)
-    label = f"Rate at {main.snr_db[main.top]:z.0f} dB (bit per slot and subcarrier)"
-    axes.set(xlabel="User", xticks=users, xlim=(0.4, users.size + 0.6), ylabel=label)
-    axes.set_ylim(bottom=0)
-    axes.grid(False, axis="x")
-    figure.legend(loc="lower center", ncols=2, borderpad=0.2)
     return figure

@@ -1,7 +1,9 @@
 """The scheme as a grid: the streams sent in each slot, and each receiver's antenna mode."""
 
+import textwrap
+from collections import defaultdict
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import groupby, repeat
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -13,6 +15,7 @@ from matplotlib.transforms import offset_copy
 from numpy.typing import NDArray
 
 from scheme import Scheme
+from testbed.config.curves import LABELS, MAIN, Curve
 from testbed.report.figures.drawing import PaperFigure, new_figure
 from testbed.report.figures.styles import distinct_colours
 from testbed.report.scheme_view import destination, weight_text
@@ -29,22 +32,52 @@ MAX_MASKS_IN = 3.2
 
 _SILENT = "#f0f0f0"
 _MODES = ("#fdf0c8", "#e69f00", "#8fd3bd", "#b8629a")
+_MODE_LABELS = [f"Mode {n + 1}" for n in range(len(_MODES))]
 
 
-def scheme_grid(scheme: Scheme) -> PaperFigure:
+def tested_schemes(curves: Sequence[Curve]) -> PaperFigure:
+    """The grid of each scheme under test. Curves that differ only in their equaliser share one."""
+    labels = defaultdict(list)
+    for curve in curves:
+        labels[curve.scheme].append(curve.label)
+    titles = [textwrap.fill(", ".join(each), MAX_LETTERS) for each in labels.values()]
+    return scheme_grid(*labels, titles=[] if titles == [LABELS[MAIN]] else titles)
+
+
+def scheme_grid(*schemes: Scheme, titles: Sequence[str] = ()) -> PaperFigure:
     """One row for each stream of each transmit antenna, above one for each receiver's modes.
 
     A stream's colour shows its receiver or, in an interference channel, its comb. An asterisk
-    above a slot shows that it is conjugated.
+    above a slot shows that it is conjugated. Several schemes stand one above the other.
     """
+    heights_in = [
+        min(rows * ROW_IN, most_in)
+        for scheme in schemes
+        for rows, most_in in ((scheme.masks[..., 0].size, MAX_MASKS_IN), (scheme.users, 2.2))
+    ]
+    titles_in = sum(0.15 * len(title.splitlines()) for title in titles)
+    figure = new_figure(sum(heights_in) + 0.5 + 0.55 * len(schemes) + titles_in)
+    panels = figure.subplots(len(heights_in), height_ratios=heights_in).reshape(-1, 2)
+    keys: dict[str, Artist] = {}
+    for scheme, (top, bottom), title in zip(schemes, panels, titles or repeat(""), strict=False):
+        top.sharex(bottom)
+        top.tick_params(labelbottom=False)
+        top.set_title(title, pad=10 if scheme.conjugated.size else 4)
+        keys |= {str(key.get_label()): key for key in _grid(figure, top, bottom, scheme)}
+    handles = sorted(keys.values(), key=lambda key: key.get_label() in _MODE_LABELS)
+    figure.legend(
+        handles=handles, loc="outside lower center", ncols=3, handlelength=0.9, columnspacing=0.8
+    )
+    return figure
+
+
+def _grid(figure: PaperFigure, top: Axes, bottom: Axes, scheme: Scheme) -> list[Artist]:
+    """Draw one scheme's masks and modes, and return the keys that it needs in the legend."""
     antennas, depth, _ = scheme.masks.shape
     weights = scheme.masks.reshape(-1, scheme.slots)
     groups = (scheme.combs if scheme.is_interference_channel else scheme.to).reshape(-1, 1)
     cells = np.where(groups > 0, groups * (weights != 0), -1)
     colours = distinct_colours(cells.max())
-    heights_in = min(len(cells) * ROW_IN, MAX_MASKS_IN), min(scheme.users * ROW_IN, 2.2)
-    figure = new_figure(sum(heights_in) + 1.05)
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=heights_in)
     label = "Transmitter" if scheme.is_interference_channel else "Transmit antenna"
     _cells(top, cells, antennas, [_SILENT, *colours], label)
     _cells(bottom, scheme.modes - 1, scheme.users, _MODES, "Receiver")
@@ -71,11 +104,7 @@ def scheme_grid(scheme: Scheme) -> PaperFigure:
             bottom.text(slot + 1, user + 1, str(mode), ha="center", va="center", fontsize=6)
     bottom.set_xlabel("Slot")
     bottom.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
-    keys += [Patch(color=_MODES[n], label=f"Mode {n + 1}") for n in range(scheme.mode_count)]
-    figure.legend(
-        handles=keys, loc="outside lower center", ncols=3, handlelength=0.9, columnspacing=0.8
-    )
-    return figure
+    return keys + [Patch(color=_MODES[n], label=_MODE_LABELS[n]) for n in range(scheme.mode_count)]
 
 
 def _label_streams(axes: Axes, scheme: Scheme) -> None:

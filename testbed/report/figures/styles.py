@@ -1,8 +1,7 @@
 """Each curve's colour, marker and line, which are the same in every figure."""
 
 from collections.abc import Sequence
-from itertools import cycle
-from typing import Any
+from typing import Any, TypeAlias
 
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
@@ -12,30 +11,49 @@ from testbed.config.curves import CONTROL, MAIN, Role
 from testbed.measurement.summary import Summary
 from testbed.report.figures.drawing import COLOURS
 
-# The three lengths are coprime, so a combination repeats only after 360 curves.
-_COLOURS = (COLOURS[0], COLOURS[2], COLOURS[1], *COLOURS[3:])
-_MARKERS = "o^sDvPX<>"
-_LINES = ("-", ":", "-.", "--", (0, (5, 1, 1, 1, 1, 1)))
+Style: TypeAlias = dict[str, Any]
+"""Arguments of matplotlib's `plot`."""
+
+# In each set the lengths are coprime, so a combination repeats only after hundreds of curves.
+_TESTED = (
+    (COLOURS[0], "#000000", "#7b3294", "#8c510a", "#b2182b", "#01665e", "#808000"),
+    "oX*<p>hd",
+    ("-", (0, (5, 1.5)), (0, (5, 1, 1, 1)), (0, (2.5, 1)), (0, (5, 1, 1, 1, 1, 1))),
+)
+_COMPARED = (
+    (COLOURS[2], COLOURS[1], *COLOURS[3:6], COLOURS[7], "#4d9221"),
+    "^sDvP",
+    (":", "-.", "--", (0, (5, 1, 1, 1, 1, 1))),
+)
 
 
-def curve_styles(*summaries: Summary, monochrome: bool = False) -> dict[str, dict[str, Any]]:
-    """The arguments of matplotlib's `plot` for each curve of these runs, with the control last.
+def curve_styles(*summaries: Summary, monochrome: bool = False) -> dict[str, Style]:
+    """The style and label of each curve of these runs, with the control last."""
+    curves = {name: curve for summary in summaries for name, curve in summary.curves.items()}
+    tested = [name for name, curve in curves.items() if curve.role is Role.UNDER_TEST]
+    places = {name: n for n, name in enumerate(dict.fromkeys([MAIN, *tested]))}
+    order = dict.fromkeys([*places, *BASELINES, *curves])
+    return {
+        name: curve_style(name, places.get(name), monochrome) | {"label": curves[name].label}
+        for name in sorted(order, key=lambda name: name == CONTROL)
+        if name in curves
+    }
 
-    A baseline's style follows from its place in `BASELINES`, whichever others a run has.
+
+def curve_style(name: str, place: int | None, monochrome: bool = False) -> Style:
+    """A curve under test has filled markers, and a style that follows from its `place` among them.
+
+    A baseline has open markers, and a style that follows from its place in `BASELINES`.
     `monochrome` is for figures whose colours mean something else: the lines then differ instead.
     """
-    curves = {name: curve for summary in summaries for name, curve in summary.curves.items()}
-    order = dict.fromkeys([MAIN, CONTROL, *BASELINES, *curves])
-    styles = {}
-    for name, colour, marker, line in zip(order, cycle(_COLOURS), cycle(_MARKERS), cycle(_LINES)):
-        if curve := curves.get(name):
-            style: dict[str, Any] = {"linestyle": line} if monochrome else {"color": colour}
-            if curve.role is Role.UNDER_TEST:
-                style["zorder"] = 3
-            elif monochrome:
-                style |= {"linewidth": 0.7, "mfc": "white", "mew": 0.6}
-            styles[name] = style | {"label": curve.label, "marker": marker}
-    return dict(sorted(styles.items(), key=lambda item: curves[item[0]].role is Role.CONTROL))
+    tested = place is not None
+    n = [CONTROL, *BASELINES, name].index(name) if place is None else place
+    colour, marker, line = (each[n % len(each)] for each in (_TESTED if tested else _COMPARED))
+    style: Style = {"marker": marker} | ({} if monochrome else {"color": colour})
+    if tested:
+        return style | {"linestyle": line, "linewidth": 1.0, "mew": 0.4, "zorder": 3}
+    style |= {"linewidth": 0.7, "mfc": "white", "mew": 0.6}
+    return style | {"linestyle": line if monochrome else "-"}
 
 
 def distinct_colours(count: int) -> Sequence[str]:

@@ -1,0 +1,128 @@
+"""What two runs have in common, and the paired ratios of their curves where they share channels."""
+
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from radio.arrays import Whole, power
+from testbed.config.curves import MAIN, Role
+from testbed.measurement.channel_distance import common_part, same_in_order, shared_placements
+from testbed.measurement.gain import gain
+from testbed.measurement.run import Run
+from testbed.measurement.summary import Interval
+
+EQUAL_SNR_DB = 0.1
+"""Two runs' estimates of one SNR differ by less. It moves a rate by about 0.3% at 30 dB."""
+
+AGREEING_SHARE, AGREEING_BIT = 0.01, 0.03
+"""Two runs' sum rates agree if they differ by less than this share plus this many bit."""
+
+
+class PairedRatio(NamedTuple):
+    """The sum rate of one run's `curve`, as a `ratio` to that of the other's curve `over`."""
+
+    curve: str
+    over: str
+    snr_db: float
+    placements: int
+    ratio: float
+    ci: Interval
+
+
+class UnpairedError(Exception):
+    """Says why two runs cannot be paired."""
+
+
+def paired_ratios(run: Run, reference: Run) -> list[PairedRatio]:
+    """Each curve under test over the reference's of the same name, or else over its main curve.
+
+    They are compared on their common placements, at the SNR that both have which is nearest to the
+    top of the reference's window.
+    """
+    rows, other_rows = _common_placements(run, reference)
+    snr_db, other_db = _snr_db(run, reference, rows, other_rows)
+    equal = np.argwhere(np.abs(snr_db[:, None] - other_db) < EQUAL_SNR_DB)
+    if not equal.size:
+        apart_db = np.abs(snr_db[:, None] - other_db).min()
+        raise UnpairedError(f"they have no SNR in common: the closest are {apart_db:.1f} dB apart")
+    tested = reference.typed_summary.tested
+    point, other = min(equal, key=lambda at: abs(other_db[at[1]] - other_db[tested[MAIN].top]))
+    ratios = []
+    for name in run.typed_summary.tested:
+        over = name if name in tested else MAIN
+        rates = run.rates[name][rows, point].sum(axis=1, dtype=float)
+        others = reference.rates[over][other_rows, other].sum(axis=1, dtype=float)
+        if found := gain(rates, {over: others}, 0):
+            at_db = float(other_db[other])
+            ratios.append(PairedRatio(name, over, at_db, rows.size, found.ratio, found.ci))
+    return ratios
+
+
+def same_curve(run: Run, name: str, other: Run, other_name: str) -> bool:
+    """Whether two curves are one scheme, sent and decoded in one way, on whatever hardware."""
+    a, b = run.typed_summary.curves[name], other.typed_summary.curves[other_name]
+    decoded = name == other_name if a.role is Role.BASELINE else a.equaliser == b.equaliser
+    alike = a.role is b.role and decoded and _method(run) == _method(other)
+    return alike and run.schemes[name] == other.schemes[other_name]
+
+
+def same_hardware(run: Run, other: Run) -> bool:
+    """Whether the benches agree on the radios and their model. Each has its own channel file."""
+    a, b = (
+        (replace(each.simulator, channel_file=None), each.radio, each.sync, each.frame)
+        for each in (run.bench, other.bench)
+    )
+    return a == b
+
+
+def same_baseline(run: Run, other: Run, name: str) -> bool:
+    """Whether one line can stand for this baseline or control of both runs."""
+    a, b = run.typed_summary, other.typed_summary
+    if name in a.tested or a.evidence != b.evidence or not same_hardware(run, other):
+        return False
+    rates, others = run.rates[name], other.rates[name]
+    if not (same_curve(run, name, other, name) and np.array_equal(run.power_db, other.power_db)):
+        return False
+    if rates.shape != others.shape or not same_in_order(run.channels, other.channels):
+        return False
+    sums = a.curves[name].sum_rate, b.curves[name].sum_rate
+    return np.allclose(*sums, rtol=AGREEING_SHARE, atol=AGREEING_BIT)
+
+
+def _method(run: Run) -> tuple[str, int]:
+    """The modulation, and the number of modes that the receivers choose from."""
+    experiment = run.bench.experiment
+    return experiment.modulation, run.channels.shape[3] * experiment.choose_modes
+
+
+def _common_placements(run: Run, other: Run) -> tuple[Whole, Whole]:
+    """The rows of each run's rates that are on the same channels."""
+    if run.channels.shape[1:3] != other.channels.shape[1:3]:
+        raise UnpairedError("their networks differ in size")
+    _, rows, other_rows = np.intersect1d(_numbers(run), _numbers(other), return_indices=True)
+    kept = (rows < len(run.channels)) & (other_rows < len(other.channels))
+    if kept.any() and same_in_order(run.channels[rows[kept]], other.channels[other_rows[kept]]):
+        return rows, other_rows
+    if shared_placements(run.channels, other.channels):
+        raise UnpairedError("their channels do not match placement by placement")
+    raise UnpairedError("their channels differ")
+
+
+def _numbers(run: Run) -> Whole:
+    """The number of each finished placement, from 1."""
+    summary = run.typed_summary
+    failed = [failure.placement for failure in summary.failures if not failure.measured_later]
+    return np.setdiff1d(np.arange(summary.placements + len(failed)) + 1, failed)[
+        : summary.placements
+    ]
+
+
+def _snr_db(run: Run, other: Run, rows: Whole, other_rows: Whole) -> list[np.ndarray]:
+    """Each run's SNR at each power, on the placements and modes of which both kept the channels."""
+    kept = (rows < len(run.channels)) & (other_rows < len(other.channels))
+    channels = common_part(run.channels[rows[kept]], other.channels[other_rows[kept]])
+    return [
+        each.power_db + 10 * np.log10(power(h).mean(dtype=float) + 1e-30)
+        for each, h in zip((run, other), channels, strict=True)
+    ]
