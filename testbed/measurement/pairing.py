@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from radio.arrays import Whole, power
+from radio.arrays import Real, Whole, power
 from testbed.config.curves import MAIN, Role
 from testbed.measurement.channel_distance import common_part, same_in_order, shared_placements
 from testbed.measurement.gain import gain
@@ -14,6 +14,9 @@ from testbed.measurement.summary import Interval
 
 EQUAL_SNR_DB = 0.1
 """Two runs' estimates of one SNR differ by less. It moves a rate by about 0.3% at 30 dB."""
+
+HARDWARE_LOSS_DB = 0.5
+"""Radios that are set to one SNR may measure this much less. `sim-pluto` measures 0.4 dB less."""
 
 AGREEING_SHARE, AGREEING_BIT = 0.01, 0.03
 """Two runs' sum rates agree if they differ by less than this share plus this many bit."""
@@ -25,6 +28,7 @@ class PairedRatio(NamedTuple):
     curve: str
     over: str
     snr_db: float
+    over_snr_db: float
     placements: int
     ratio: float
     ci: Interval
@@ -42,20 +46,21 @@ def paired_ratios(run: Run, reference: Run) -> list[PairedRatio]:
     """
     rows, other_rows = _common_placements(run, reference)
     snr_db, other_db = _snr_db(run, reference, rows, other_rows)
-    equal = np.argwhere(np.abs(snr_db[:, None] - other_db) < EQUAL_SNR_DB)
+    apart_db = np.abs(snr_db[:, None] - other_db)
+    equal = np.argwhere(apart_db < _tolerance_db(run, reference))
     if not equal.size:
-        apart_db = np.abs(snr_db[:, None] - other_db).min()
-        raise UnpairedError(f"they have no SNR in common: the closest are {apart_db:.1f} dB apart")
+        raise UnpairedError(f"their closest SNRs are {apart_db.min():.1f} dB apart")
     tested = reference.typed_summary.tested
-    point, other = min(equal, key=lambda at: abs(other_db[at[1]] - other_db[tested[MAIN].top]))
+    from_top_db = np.abs(other_db - other_db[tested[MAIN].top])
+    point, other = min(equal, key=lambda at: (from_top_db[at[1]], apart_db[at[0], at[1]]))
     ratios = []
     for name in run.typed_summary.tested:
         over = name if name in tested else MAIN
         rates = run.rates[name][rows, point].sum(axis=1, dtype=float)
         others = reference.rates[over][other_rows, other].sum(axis=1, dtype=float)
         if found := gain(rates, {over: others}, 0):
-            at_db = float(other_db[other])
-            ratios.append(PairedRatio(name, over, at_db, rows.size, found.ratio, found.ci))
+            at_db = float(snr_db[point]), float(other_db[other])
+            ratios.append(PairedRatio(name, over, *at_db, rows.size, found.ratio, found.ci))
     return ratios
 
 
@@ -113,12 +118,18 @@ def _numbers(run: Run) -> Whole:
     """The number of each finished placement, from 1."""
     summary = run.typed_summary
     failed = [failure.placement for failure in summary.failures if not failure.measured_later]
-    return np.setdiff1d(np.arange(summary.placements + len(failed)) + 1, failed)[
-        : summary.placements
-    ]
+    tried = np.arange(summary.placements + len(failed)) + 1
+    return np.setdiff1d(tried, failed)[: summary.placements]
 
 
-def _snr_db(run: Run, other: Run, rows: Whole, other_rows: Whole) -> list[np.ndarray]:
+def _tolerance_db(run: Run, other: Run) -> Real:
+    """(powers, the other's powers): wider unless two simulated benches set different SNRs."""
+    a, b = (each.power_db + each.bench.simulator.snr_db for each in (run, other))
+    lab = "lab" in (run.bench.backend, other.bench.backend)
+    return np.where(np.isclose(a[:, None], b) | lab, HARDWARE_LOSS_DB, EQUAL_SNR_DB)
+
+
+def _snr_db(run: Run, other: Run, rows: Whole, other_rows: Whole) -> list[Real]:
     """Each run's SNR at each power, on the placements and modes of which both kept the channels."""
     kept = (rows < len(run.channels)) & (other_rows < len(other.channels))
     channels = common_part(run.channels[rows[kept]], other.channels[other_rows[kept]])

@@ -23,7 +23,7 @@ NAME = "compare"
 DEFAULT_FIGURE = "sum-rate"
 PAIR_COLUMNS = (
     *("run", "evidence", "curve", "label", "over_run", "over_evidence", "over", "over_label"),
-    *("snr_db", "placements", "ratio", "ratio_low", "ratio_high", "verdict"),
+    *("snr_db", "over_snr_db", "placements", "ratio", "ratio_low", "ratio_high", "verdict"),
 )
 
 
@@ -128,7 +128,8 @@ class Comparison:
         cells = (
             *(label, own.evidence, pair.curve, own.curves[pair.curve].label),
             *(other, over.evidence, pair.over, over.curves[pair.over].label),
-            *(pair.snr_db, pair.placements, pair.ratio, *(pair.ci or (None, None))),
+            *(pair.snr_db, pair.over_snr_db, pair.placements),
+            *(pair.ratio, *(pair.ci or (None, None))),
             wording.outcome(pair.ci, own, over),
         )
         return dict(zip(PAIR_COLUMNS, cells, strict=True))
@@ -141,6 +142,7 @@ def _pair_sentence(row: dict[str, Any]) -> str:
     ci = None if row["ratio_low"] is None else [row["ratio_low"], row["ratio_high"]]
     return (
         f"{row['label']} in {row['run']} over {row['over_label']} in {row['over_run']}: "
-        f"{wording.with_interval(wording.ratio(row['ratio'], ci))} at {row['snr_db']:z.0f} dB, "
+        f"{wording.with_interval(wording.ratio(row['ratio'], ci))} "
+        f"at {wording.snr_pair(row['snr_db'], row['over_snr_db'])}, "
         f"on {wording.counted(row['placements'], 'paired placement')}: {row['verdict']}."
     )

@@ -5,6 +5,7 @@ from fractions import Fraction
 from itertools import chain
 
 from testbed.config.curves import LABELS, MAIN
+from testbed.measurement.pairing import EQUAL_SNR_DB
 from testbed.measurement.summary import CurveSummary, Gain, Interval, Summary, UserRates
 
 RESOLUTION = 1e-5
@@ -90,6 +91,13 @@ def with_interval(texts: tuple[str, str], words: str = "95% interval ") -> str:
     """An `estimate` or a `ratio` as one text."""
     shown, ends = texts
     return f"{shown} ({words}{ends})" if ends else shown
+
+
+def snr_pair(snr_db: float, over_db: float) -> str:
+    """The SNR of a paired ratio, or both runs' if they differ."""
+    if abs(snr_db - over_db) < EQUAL_SNR_DB:
+        return f"{over_db:z.0f} dB"
+    return f"{snr_db:z.1f} dB against {over_db:z.1f} dB"
 
 
 def outcome(ci: Interval, *summaries: Summary) -> str:

@@ -142,7 +142,8 @@ def _with_dof(series: Series) -> Series:
     """An entry that stands for several series has no one DoF."""
     if series.runs or series.kind or (curve := series.curve).dof is None:
         return series
-    return series.noted(f"DoF {estimate(curve.dof, curve.dof_ci)[0]}")
+    shortest = min(estimate(curve.dof, curve.dof_ci)[0], f"{curve.dof:z.2f}", key=len)
+    return series.noted(f"DoF {shortest}")
 
 
 def _modulation(series: Series) -> str:
@@ -160,7 +161,7 @@ def _against_snr(series: list[Series], label: str) -> tuple[PaperFigure, Axes]:
     axes.set_xlim(min(snr_db) - margin_db, max(snr_db) + margin_db)
     kind = "Mean" if any(each.summary.calculated for each in series) else "Measured"
     axes.set(xlabel=f"{kind} SNR of one link (dB)", ylabel=label)
-    axes.locator_params(nbins=6, steps=[1, 2, 5, 10])
+    axes.locator_params(nbins=8, steps=[1, 2, 5, 10])
     return figure, axes
 
 

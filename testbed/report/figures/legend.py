@@ -26,8 +26,8 @@ def with_legend(figure: PaperFigure, series: Sequence[Series]) -> PaperFigure:
     handles = [*(Line2D([], [], **key) for key in unique.values()), *handles]
     labels = [textwrap.fill(text, _MOST_LETTERS) for text in (*(k[0] for k in unique), *labels)]
     widths = [_width_pt(label) + (_HANDLE + _PAD + _SPACING) * _SIZE_PT for label in labels]
-    fitting = (n for n in (3, 2) if sum(map(max, _split(widths, n))) < _WIDTH_PT)
-    columns = next(fitting, 1)
+    fitting = (n for n in (4, 3, 2) if sum(map(max, _split(widths, n))) < _WIDTH_PT)
+    columns = min([1, *fitting], key=lambda n: (math.ceil(len(labels) / n), n))
     legend = figure.legend(
         handles,
         ["label"] * len(labels),  # A legend would omit any label that begins with _.

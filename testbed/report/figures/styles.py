@@ -17,7 +17,7 @@ Style: TypeAlias = dict[str, Any]
 # In each set the lengths are coprime, so a combination repeats only after hundreds of curves.
 _TESTED = (
     (COLOURS[0], "#000000", "#7b3294", "#8c510a", "#b2182b", "#01665e", "#808000"),
-    "oX*<p>hd",
+    "os^DvX<>",
     ("-", (0, (5, 1.5)), (0, (5, 1, 1, 1)), (0, (2.5, 1)), (0, (5, 1, 1, 1, 1, 1))),
 )
 _COMPARED = (

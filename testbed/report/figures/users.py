@@ -37,7 +37,8 @@ def user_rates(series: list[Series], plain: bool = False) -> PaperFigure:
         axes.vlines(x, lowest, highest, colour, linewidth=0.7, alpha=alpha, zorder=1)
         axes.vlines(x, lower, upper, colour, linewidth=width, alpha=alpha, zorder=1)
         marker, size = (each.style["marker"], 4) if each.has_markers else ("_", width)
-        axes.plot(x, means, ls="none", marker=marker, color=colour, mfc="white", mew=0.6, ms=size)
+        face, edge = (colour, "white") if each.tested and each.has_markers else ("white", colour)
+        axes.plot(x, means, ls="none", marker=marker, mfc=face, mec=edge, mew=0.6, ms=size)
     axes.set(xlabel="User", xticks=range(1, most + 1), xlim=(0.4, most + 0.6), ylabel=_label(at))
     axes.set_ylim(bottom=0)
     axes.grid(False, axis="x")
@@ -60,7 +61,7 @@ def user_rate_cdf(series: list[Series], plain: bool = False) -> PaperFigure:
             style["markevery"] = 1 + every * (2 * n + 1) // (2 * len(series)), every
             style["drawstyle"] = "steps-post" if ranks.size == rates.size else "default"
         axes.plot(x, shares, **style, clip_on=False)
-    axes.set(xlabel=_label(at), ylabel="CDF over users and placements", ylim=(0, 1))
+    axes.set(xlabel=_label(at), ylabel="CDF over users and placements", ylim=(0, 1.02))
     axes.set_xlim(left=0)
     return with_legend(figure, series)
 

@@ -22,6 +22,7 @@ from testbed.report.figures.curves import local_slope
 from testbed.report.figures.floor_plan import floor_plan
 from testbed.report.figures.loops import MAX_POINTS, worst_of_each_span
 from testbed.report.figures.receivers import mode_difference
+from testbed.report.figures.series import series_of
 from testbed.report.page import page as render
 from testbed.storage import run_folder
 from testbed.storage.records import Event, Loops, Part, Radios
@@ -34,6 +35,7 @@ FIGURES = {
     "sum-rate",
     "gain",
     "user-rates",
+    "user-rate-cdf",
     "local-slope",
     "bit-error-rate",
     "scheme",
@@ -146,7 +148,7 @@ def test_a_finding_is_left_out_of_the_cautions_by_its_flag_and_not_by_its_text(i
 def test_one_power_without_baselines_errors_or_loops_says_what_is_missing(tmp_path):
     overrides = {"scheme.users": 2, "experiment.power_db": [0], "experiment.baselines": []}
     page = reported(tmp_path, *made_up(overrides, 1))
-    assert page.figures == {"sum-rate", "user-rates", "scheme", "mode-difference"}
+    assert page.figures == {"sum-rate", "user-rates", "user-rate-cdf", "scheme", "mode-difference"}
     assert "degrees of freedom" not in page.text
     for reason in ("No DoF", "No baseline was measured", "No bit was wrong", "no constellation"):
         assert reason in page.text
@@ -188,7 +190,7 @@ def test_a_scheme_that_does_not_decode_says_why_it_misses_its_certificate(tmp_pa
 def test_the_local_slope_of_a_straight_line_is_its_dof(tmp_path):
     plan, totals = made_up({"experiment.power_db": [-30, -27, -10, 0]}, 1, dof=1.5)
     result = outputs.write_outputs(tmp_path, plan, totals, Ending(), report=False)
-    line = local_slope(result).axes[0].lines[0]
+    line = local_slope(series_of(result)).axes[0].lines[0]
     np.testing.assert_allclose(line.get_xydata(), [[31.5, 1.5], [41.5, 1.5], [55, 1.5]])
     assert not (tmp_path / "report.html").exists()
 

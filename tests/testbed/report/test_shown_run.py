@@ -136,7 +136,10 @@ def test_a_comparison_draws_the_curves_asked_for_under_the_runs_labels(losing, o
     figure = testbed.compare([losing, other.folder], tmp_path, curves=["bia"]).figure()
     drawn = [list(line.get_ydata()) for line in figure.axes[0].lines[::2]]
     assert drawn == [run.summary["curves"]["bia"]["sum_rate"] for run in (losing, other)]
-    assert [text.get_text() for text in figure.legends[1].get_texts()] == ["weak", NAME]
+    texts = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert [text.split(", ")[:2] for text in texts[:2]] == [
+        ["Alignment", n] for n in ("weak", NAME)
+    ]
 
 
 @pytest.mark.parametrize(
