@@ -15,6 +15,7 @@ from testbed.storage.csv_text import csv_bytes, csv_rows
 from testbed.storage.run_folder import FIGURES, REPORT, write_whole
 
 _USER_COLUMNS = ("evidence", "curve", "power_db", "placement", "user", "rate", "chosen_modes")
+_BATCH = 1000
 
 
 def write_report(run: Run, totals: Totals) -> None:
@@ -54,7 +55,10 @@ def _user_rows(run: Run, totals: Totals) -> Iterator[bytes]:
         rates = run.rates[name][:, curve.top]
         modes = run.modes.get(name, np.zeros((*rates.shape, 0)))
         rate = b"%.7g" if summary.calculated else b"%a"
-        row = b"%b,%d,%d," + rate + b"," + b" ".join([b"%d"] * modes.shape[2]) + b"\r\n"
-        for number, own_rates, own_modes in zip(totals.numbers, rates, modes, strict=True):
-            users = enumerate(zip(own_rates.tolist(), own_modes.tolist(), strict=True), 1)
-            yield b"".join([row % (start, number + 1, n, each, *m) for n, (each, m) in users])
+        row = b",%d,%d," + rate + b"," + b" ".join([b"%d"] * modes.shape[2]) + b"\r\n"
+        numbers, users = np.array(totals.numbers)[:, None] + 1, np.arange(rates.shape[1]) + 1
+        for first in range(0, len(rates), _BATCH):
+            part = slice(first, first + _BATCH)
+            own = np.broadcast_arrays(numbers[part], users, rates[part])
+            columns = [each.ravel().tolist() for each in (*own, *np.moveaxis(modes[part], 2, 0))]
+            yield start + start.join(map(row.__mod__, zip(*columns, strict=True)))

@@ -123,7 +123,8 @@ def plot_series(
 ) -> None:
     """Draw the points in the series' style. Each marker gets an error bar for its interval."""
     size = 3.2 if np.size(x) <= MAX_MARKERS else 1.0
-    axes.plot(x, values, **{"markersize": size} | series.style | {"label": ""})
+    style: Style = {"markersize": size, **series.style, "label": ""}
+    axes.plot(x, values, **style)
     if series.has_markers:
         bars = np.array([[*(ends or (np.nan, np.nan)), np.nan] for ends in cis]).ravel()
         colour = series.style["color"]

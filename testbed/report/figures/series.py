@@ -57,7 +57,8 @@ class Series:
 
     def sum_rates(self, name: str = "") -> Real:
         """(powers, placements), of this curve or of another in its run."""
-        return np.einsum("npu->pn", self.run.rates[name or self.name], dtype=float, order="C")
+        rates = self.run.rates[name or self.name]
+        return np.asarray(np.einsum("npu->pn", rates, dtype=float, order="C"))
 
     def labelled(self, label: str) -> "Series":
         return replace(self, key=self.key | {"label": label})

@@ -22,7 +22,7 @@ _TESTED = (
 )
 _COMPARED = (
     (COLOURS[2], COLOURS[1], *COLOURS[3:6], COLOURS[7], "#4d9221"),
-    "^sDvP",
+    "^sDvPX<>p",
     (":", "-.", "--", (0, (5, 1, 1, 1, 1, 1))),
 )
 

@@ -7,6 +7,7 @@ from testbed.report.figures.curves import plot_series
 from testbed.report.figures.drawing import PaperFigure, new_plot
 from testbed.report.figures.legend import with_legend
 from testbed.report.figures.series import Series, at_top
+from testbed.report.figures.styles import Style
 
 MAX_STEPS = 300
 """A CDF of more rates is drawn through this many of them, evenly spaced in probability."""
@@ -54,7 +55,7 @@ def user_rate_cdf(series: list[Series], plain: bool = False) -> PaperFigure:
         most = MAX_STEPS if each.has_line else _MOST_POINTS
         ranks = np.linspace(0, rates.size - 1, min(most, rates.size)).round().astype(int)
         x, shares = rates[ranks], (ranks + 1) / rates.size
-        style = each.style | {"label": ""}
+        style: Style = {**each.style, "label": ""}
         if each.has_line:
             x, shares = np.r_[x[0], x], np.r_[0, shares]
             every = -(-ranks.size // _LINE_MARKERS)  # Staggered, so that close curves show all.

@@ -44,3 +44,18 @@ def test_only_an_interval_above_one_is_a_win(ratio, ci, said):
     summary = summarise(*made_up({"experiment.baselines": ["ofdma"]}, 1), Ending())
     summary.gain = summary.net_gain = Gain("ofdma", 0, ratio, ci)
     assert wording.verdict(summary).startswith(f"Alignment {said}")
+
+
+@pytest.mark.parametrize(
+    ("value", "ci", "said", "outcome"),
+    [
+        (1.1052, [1.1041, 1.1069], ("1.105", "1.104 to 1.107"), "better"),
+        (0.98012, [0.98008, 0.98016], ("0.98012", "0.98008 to 0.98016"), "worse"),
+        (1.03, [1.004, 1.06], ("1.030", "1.004 to 1.060"), "better"),
+        (1.03, [0.91, 1.24], ("1.03", "0.91 to 1.24"), "not distinguishable"),
+        (1.0, [1 + 1e-12, 1 + 2e-12], ("1.00000", "1.00000 to 1.00000"), "not distinguishable"),
+        (1.3, None, ("1.30", ""), "too few placements to tell"),
+    ],
+)
+def test_a_ratio_shows_its_interval_and_the_side_of_one_that_it_is_on(value, ci, said, outcome):
+    assert (wording.ratio(value, ci), wording.outcome(ci)) == (said, outcome)

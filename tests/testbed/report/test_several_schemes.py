@@ -1,0 +1,111 @@
+"""A calculation of several schemes: in the terminal, on the page and in the figures."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import scheme
+import testbed
+from testbed.report.figures.users import MAX_STEPS
+from tests.pages import Page, rows_of
+
+ODD = "_$\\x{<b>$"
+PLACEMENTS = 200
+SMALL = {
+    "experiment.placements": PLACEMENTS,
+    "experiment.power_db": [-50, -30, 0],
+    "experiment.window_db": [10, 30],
+    "experiment.baselines": ["ofdma", "tin"],
+}
+
+
+def legend_of(figure):
+    return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def assert_fits(figure):
+    """The legend is inside the figure, and below the axis's label."""
+    box = figure.legends[0].get_window_extent()
+    assert box.x0 >= 0 and box.y0 >= 0 and box.x1 <= figure.bbox.x1
+    assert box.y1 < figure.axes[0].get_tightbbox().y0
+
+
+@pytest.fixture(scope="module")
+def three(tmp_path_factory):
+    """Zero-forcing, then MMSE, which is better on every channel, and the first curve again."""
+    curves = {ODD: (scheme.paired(4), "mmse"), "=again": scheme.paired(4)}
+    overrides = SMALL | {"scheme.label": "My ZF", "simulator.converter_bits": 12}
+    folder = tmp_path_factory.mktemp("three")
+    return testbed.calculate("sim-ideal", folder, overrides=overrides, curves=curves)
+
+
+def test_terminal_and_page_give_each_schemes_equaliser_gains_and_verdict(three):
+    lines = {line.split(" over My ZF: ")[0]: line for line in str(three).splitlines()}
+    assert lines[ODD].endswith(": better.") and lines["=again"].endswith(": not distinguishable.")
+    page, own = Page(three.folder), three.summary["curves"][ODD]
+    for text in (" ".join(str(three).split()), page.text):
+        cells = text.partition(f"{ODD} MMSE 4/3 = 1.33")[2].partition("=again")[0].split()
+        ratios = [float(cells[n - 4]) for n, cell in enumerate(cells) if cell == "over"]
+        assert ratios == approx([own["gain"]["ratio"], own["net_gain"]["ratio"]], abs=0.005)
+        assert "Alignment" not in text and "my zf" not in text
+    assert "b" not in page.tags and "not distinguishable" in page.text
+
+
+def test_a_calculation_claims_no_measurement_and_lists_what_it_leaves_out(three):
+    page = Page(three.folder)
+    for text in (str(three), page.text.partition("The bench, with every key")[0]):
+        assert "perfect channel knowledge and synchronisation" in text
+        assert "keys of the bench: simulator.converter_bits" in text
+        for words in ("measured", "0 of 0", "frames", "air time", "loops", "constellation"):
+            assert words not in text.lower()
+    assert all("Calculated: " in image and "Measured" not in image for image in page.images)
+
+
+@pytest.mark.parametrize(
+    "name", ["sum-rate", "gain", "user-rates", "user-rate-cdf", "local-slope", "bit-error-rate"]
+)
+def test_every_figure_of_curves_names_each_scheme_as_it_was_typed(three, name):
+    figure = three.figure(name, plain=True)
+    assert legend_of(figure)[:3] == ["My ZF", ODD, "=again"]
+    assert not figure.axes[0].patches
+    assert_fits(figure)
+
+
+def test_the_window_and_the_dof_are_shown_unless_a_figure_is_plain(three):
+    figure = three.figure()
+    assert legend_of(figure)[0].startswith("My ZF, DoF 1.") and len(figure.axes[0].patches) == 1
+
+
+def test_the_grid_names_the_curves_that_share_a_scheme(three):
+    assert three.figure("scheme").axes[0].get_title() == f"My ZF, {ODD}, =again"
+
+
+def test_the_cdf_is_thinned_and_each_point_is_a_share_of_all_rates(three):
+    rates = three.rates["bia"][:, 1]
+    x, shares = three.figure("user-rate-cdf").axes[0].lines[0].get_xydata()[1:].T
+    assert x.size == MAX_STEPS < rates.size and (x[0], x[-1]) == (rates.min(), rates.max())
+    assert shares == approx([np.mean(rates <= each) for each in x], abs=2 / rates.size)
+
+
+def test_a_vanishing_bit_error_rate_does_not_stretch_the_axis(three):
+    assert 0 <= three.summary["curves"]["ofdma"]["ber"][-1] < 1e-8
+    assert three.figure("bit-error-rate").axes[0].get_ylim()[0] >= 1e-6
+
+
+def test_users_csv_has_every_rate_and_no_formula(three):
+    rows = [row for row in rows_of(three.folder, "users.csv") if row["curve"] == "'=again"]
+    assert [float(row["rate"]) for row in rows] == approx(three.rates["=again"][:, 1].ravel())
+    assert (rows[-1]["placement"], rows[-1]["user"]) == (str(PLACEMENTS), "4")
+
+
+def test_sixteen_further_curves_have_distinct_styles_and_a_legend_that_fits(tmp_path):
+    curves = {f"{n} with a name of nearly forty letters": scheme.paired(2) for n in range(16)}
+    overrides = SMALL | {"scheme.users": 2, "experiment.placements": 5}
+    run = testbed.calculate("sim-ideal", tmp_path, overrides=overrides, curves=curves, report=False)
+    figure = run.figure("gain")
+    lines = figure.axes[0].lines[:34:2]
+    assert len({(line.get_color(), line.get_marker()) for line in lines}) == 17
+    assert all(a.get_marker() != b.get_marker() for a, b in combinations(lines[:8], 2))
+    assert_fits(figure)
