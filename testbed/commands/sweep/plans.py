@@ -52,12 +52,14 @@ class Checked:
         """What a finished point's row says about the curves that the sweep leaves out."""
         reasons = self.left_out[point]
         notes = [f"The curve {name} is left out: {reason}" for name, reason in reasons.items()]
-        layout = self.packer.plans[point].layout
-        alone = dataclasses.replace(layout, further_block_slots=())
-        if any(self.left_out.values()) and layout.frame_s > _SAME_FRAME * alone.frame_s:
+        plan = self.packer.plans[point]
+        lacking = {name for reasons in self.left_out.values() for name in reasons}
+        slots = tuple(curve.scheme.slots for curve in plan.tested[1:] if curve.name not in lacking)
+        without = dataclasses.replace(plan.layout, further_block_slots=slots)
+        if plan.layout.frame_s > _SAME_FRAME * without.frame_s:
             notes.append(
-                "The further curves lengthen every frame, so the header costs less than at points "
-                "that leave them out. Compare net gains across points with care."
+                "A curve that other points leave out lengthens every curve's frames here, so the "
+                "header costs less. Part of the net gain's change between points comes from that."
             )
         return notes
 

@@ -43,6 +43,7 @@ QUANTITIES = {
 Style = dict[str, Any]
 
 _CERTIFIED: Style = {"marker": "_", "linestyle": (0, (1, 2)), "linewidth": 0.7, "ms": 7}
+_CAPS: Style = {"marker": "_", "linestyle": "", "ms": 3.5, "mew": 0.8}
 _NET: Style = {"mfc": "white", "linestyle": "--", "linewidth": 0.7}
 _UNITS = {"db": "dB", "hz": "Hz", "ppm": "ppm", "ns": "ns", "us": "µs", "ms": "ms", "s": "s"}
 _UNITS |= {"deg": "degrees", "m": "m", "samples": "samples"}
@@ -61,7 +62,7 @@ def write_figures(sweep: Sweep, kinds: Sequence[str], stamp: bool) -> None:
 @house_style()
 def sweep_figure(sweep: Sweep, stamp: bool = True) -> PaperFigure:
     """The overview: DoF, sum rate and both gains, side by side."""
-    lines, figure = _Lines(sweep), new_figure(width_in=2 * COLUMN_IN)
+    lines, figure = _Lines(sweep), new_figure(3.0, 2 * COLUMN_IN)
     quantities = ["dof", "sum_rate"] + ["gain"] * any(each.compared for each in sweep.summaries)
     keys: dict[object, Style] = {}
     for axes, quantity in zip(figure.subplots(1, len(quantities)), quantities, strict=True):
@@ -109,7 +110,8 @@ class _Lines:
         keys: dict[object, Style] = {("curve", name): style for name, style in styles.items()}
         if quantity == "dof":
             colours = {n: {"color": s["color"]} if "color" in s else {} for n, s in styles.items()}
-            self.plot(axes, "certified_dof", {n: colours[n] | _CERTIFIED for n in self.tested})
+            certified = {name: colours[name] | _CERTIFIED for name in reversed(self.tested)}
+            self.plot(axes, "certified_dof", certified)  # The main curve's lies on top.
             keys["certified"] = _CERTIFIED | {"label": "Certified"}
         elif quantity == "sum_rate":
             axes.set_ylim(0, 1.08 * max(axes.get_ylim()[1], 1))
@@ -133,6 +135,8 @@ class _Lines:
                 )
                 axes.plot(x[kept], y, **style)
                 axes.vlines(x[kept], low, high, style["color"], linewidth=0.8)
+                for end in (low, high):  # Caps tell overlapping bars apart.
+                    axes.plot(x[kept], end, color=style["color"], **_CAPS)
 
     def finish(
         self, figure: PaperFigure, keys: Iterable[Style], columns: int, stamp: bool

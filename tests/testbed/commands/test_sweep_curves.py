@@ -86,7 +86,7 @@ def test_a_curve_is_left_out_where_it_does_not_exist_and_the_table_says_so(swept
 def test_the_gain_has_a_line_with_error_bars_for_each_scheme(swept):
     figure = quantity_figure(swept, "gain")
     (axes,), labels = figure.axes, [text.get_text() for text in figure.legends[0].get_texts()]
-    *lines, unity = axes.lines
+    *lines, unity = (line for line in axes.lines if line.get_marker() != "_")
     assert set(labels) == {"Alignment", "even", "Hadamard", "spread"}
     rows, at = swept.rows[::2], labels.index("even")
     assert lines[at].get_xydata().tolist() == [[r["scheme.users"], r["even_gain"]] for r in rows]
@@ -139,6 +139,8 @@ def test_a_curve_that_lengthens_the_frame_at_only_some_points_is_warned_of():
     found = checked("sim-pluto", ["scheme.users=8,9"], curves={"long": hadamard(8)})
     lengthened = [any("lengthen" in note for note in found.notes(point)) for point in (1, 2)]
     assert lengthened == [True, False]
+    found = checked("sim-pluto", ["scheme.users=8,9"], curves={"long": hadamard, "two": paired(8)})
+    assert found.notes(1) == []
 
 
 def test_an_own_equaliser_stays_with_its_curve_when_an_earlier_one_is_left_out():
