@@ -43,7 +43,7 @@ QUANTITIES = {
 Style = dict[str, Any]
 
 _CERTIFIED: Style = {"marker": "_", "linestyle": (0, (1, 2)), "linewidth": 0.7, "ms": 7}
-_CAPS: Style = {"marker": "_", "linestyle": "", "ms": 3.5, "mew": 0.8}
+_CAPS: Style = {"marker": "_", "linestyle": "", "ms": 3.5, "mew": 0.8, "zorder": 1.9}
 _NET: Style = {"mfc": "white", "linestyle": "--", "linewidth": 0.7}
 _UNITS = {"db": "dB", "hz": "Hz", "ppm": "ppm", "ns": "ns", "us": "µs", "ms": "ms", "s": "s"}
 _UNITS |= {"deg": "degrees", "m": "m", "samples": "samples"}
