@@ -6,6 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from radio.arrays import Real, Whole, power
+from scheme import Scheme
 from testbed.config.curves import MAIN, Role
 from testbed.measurement.channel_distance import common_part, same_in_order, shared_placements
 from testbed.measurement.gain import gain
@@ -67,9 +68,10 @@ def paired_ratios(run: Run, reference: Run) -> list[PairedRatio]:
 def same_curve(run: Run, name: str, other: Run, other_name: str) -> bool:
     """Whether two curves are one scheme, sent and decoded in one way, on whatever hardware."""
     a, b = run.typed_summary.curves[name], other.typed_summary.curves[other_name]
-    decoded = name == other_name if a.role is Role.BASELINE else a.equaliser == b.equaliser
-    alike = a.role is b.role and decoded and _method(run) == _method(other)
-    return alike and run.schemes[name] == other.schemes[other_name]
+    # A baseline's receiver has one stream to decode there, which every equaliser does equally.
+    immaterial = a.role is Role.BASELINE and run.scheme.is_interference_channel
+    decoded = a.role is b.role and (immaterial or a.equaliser == b.equaliser)
+    return decoded and _transmission(run, name) == _transmission(other, other_name)
 
 
 def same_hardware(run: Run, other: Run) -> bool:
@@ -87,7 +89,10 @@ def same_baseline(run: Run, other: Run, name: str) -> bool:
     if name in a.tested or a.evidence != b.evidence or not same_hardware(run, other):
         return False
     rates, others = run.rates[name], other.rates[name]
-    if not (same_curve(run, name, other, name) and np.array_equal(run.power_db, other.power_db)):
+    if a.curves[name].role is Role.CONTROL and not same_curve(run, name, other, name):
+        return False
+    sent_alike = _transmission(run, name) == _transmission(other, name)
+    if not (sent_alike and np.array_equal(run.power_db, other.power_db)):
         return False
     if rates.shape != others.shape or not same_in_order(run.channels, other.channels):
         return False
@@ -95,10 +100,11 @@ def same_baseline(run: Run, other: Run, name: str) -> bool:
     return np.allclose(*sums, rtol=AGREEING_SHARE, atol=AGREEING_BIT)
 
 
-def _method(run: Run) -> tuple[str, int]:
-    """The modulation, and the number of modes that the receivers choose from."""
+def _transmission(run: Run, name: str) -> tuple[Scheme, str, int]:
+    """A curve's scheme, its modulation, and the number of modes that the receivers choose from."""
     experiment = run.bench.experiment
-    return experiment.modulation, run.channels.shape[3] * experiment.choose_modes
+    choices = run.channels.shape[3] * experiment.choose_modes
+    return run.schemes[name], experiment.modulation, choices
 
 
 def _common_placements(run: Run, other: Run) -> tuple[Whole, Whole]:

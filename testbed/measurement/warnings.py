@@ -88,7 +88,7 @@ def run_warnings(plan: RunPlan, summary: Summary) -> list[str]:
     if curve.dof is not None and off_db > OFF_WINDOW_DB:
         warnings.append(
             f"The slope was fitted from {fitted_db[0]:.0f} to {fitted_db[-1]:.0f} dB, the nearest "
-            f"that was measured to the window of {low:g} to {high:g} dB."
+            f"SNRs to the window of {low:g} to {high:g} dB."
         )
     if plan.hops_repeat_channels:
         warnings.append(HOPS_REPEAT_CHANNELS)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import count
 
-from testbed.config.curves import Role
+from testbed.config.curves import CONTROL, Role
 from testbed.measurement.pairing import same_baseline, same_curve, same_hardware
 from testbed.measurement.run import Run
 from testbed.report.figures.drawing import GREY
@@ -15,6 +15,8 @@ from testbed.report.wording import shortened
 
 _LINE: Style = {"marker": "none"}
 _POINTS: Style = {"linestyle": "none", "markersize": 3.6}
+_CONTROLS: list[Style] = [{}, {"marker": "<", "linestyle": "--"}, {"marker": ">", "linestyle": ":"}]
+"""Each main scheme has a control of its own, so a few of them get a style each."""
 
 
 @dataclass
@@ -45,18 +47,20 @@ def overlay(runs: Mapping[str, Run], names: Collection[str]) -> list[Series]:
     owners = {tuple(e.owners): " and ".join(shown[n] for n in e.owners) for e in entries}
     colours = dict(zip(owners, distinct_colours(len(owners)), strict=True))
     compared = Counter(entry.name for entry in entries if entry.role is not Role.UNDER_TEST)
-    by_run = max(compared.values(), default=0) > 1
+    by_run = compared.pop(CONTROL, 0) > len(_CONTROLS) or max(compared.values(), default=0) > 1
+    controls = iter(_CONTROLS)
 
     series, places, numbers = [], dict[str, int](), count()
     for entry in entries:
         own, label = tuple(entry.owners), entry.label
         if not by_run and (len(own) < len(runs) or len(measured) > 1):
-            label = owners[own] if owners[own].startswith(label) else f"{label}, {owners[own]}"
+            label = owners[own] if own == (label,) else f"{label}, {owners[own]}"
         # Where colours show the runs, a scheme has one marker in all of them.
         identity = entry.label if by_run else str(id(entry))
         if entry.role is Role.UNDER_TEST and identity not in places:
             places[identity] = next(numbers)
         style = curve_style(entry.name, places.get(identity), by_run) | {"label": label}
+        style |= next(controls) if entry.role is Role.CONTROL and not by_run else {}
         forms = {each: (_LINE if each else _POINTS) if mixed else {} for each in entry.drawn}
         key = style | (forms[next(iter(forms))] if len(forms) == 1 and not by_run else {})
         coloured = {"color": colours[own], "linewidth": 3, "label": owners[own]} if by_run else None

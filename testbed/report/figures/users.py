@@ -37,7 +37,8 @@ def user_rates(series: list[Series], plain: bool = False) -> PaperFigure:
         width, alpha = min(8, 140 * pitch / most), 1 if each.has_markers else 0.3
         axes.vlines(x, lowest, highest, colour, linewidth=0.7, alpha=alpha, zorder=1)
         axes.vlines(x, lower, upper, colour, linewidth=width, alpha=alpha, zorder=1)
-        marker, size = (each.style["marker"], 4) if each.has_markers else ("_", width)
+        # Where colours show the runs, only the marker identifies a curve.
+        marker, size = (each.key["marker"], 4) if each.has_markers or each.runs else ("_", width)
         face, edge = (colour, "white") if each.tested and each.has_markers else ("white", colour)
         axes.plot(x, means, ls="none", marker=marker, mfc=face, mec=edge, mew=0.6, ms=size)
     axes.set(xlabel="User", xticks=range(1, most + 1), xlim=(0.4, most + 0.6), ylabel=_label(at))

@@ -176,3 +176,19 @@ def test_a_figure_that_cannot_be_overlaid_is_refused(theory_and_run, tmp_path, o
     with pytest.raises(InputError, match=said):
         compare(theory_and_run, tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+def test_each_schemes_control_is_drawn_beside_the_baseline_that_they_share(tmp_path):
+    overrides = {"experiment.baselines": ["tdma", "static"], "experiment.placements": 5}
+    runs = [
+        testbed.calculate(
+            "sim-ideal",
+            tmp_path / n,
+            overrides=overrides | {"scheme.construction": n},
+            report=False,
+        )
+        for n in ("paired", "hadamard")
+    ]
+    figure = compare(runs, tmp_path / "out", plain=True).figure()
+    assert legend_of(figure)[2:] == ["TDMA", "Antennas still, paired", "Antennas still, hadamard"]
+    assert len({(line.get_color(), line.get_marker()) for line in figure.axes[0].lines[::2]}) == 5
