@@ -65,6 +65,7 @@ class Series:
 
     def noted(self, note: str) -> "Series":
         """With a fact about its run added to the legend."""
+        note += f" ({self.summary.evidence})" if self.kind else ""
         if self.runs:
             return replace(self, runs=self.runs | {"label": f"{self.runs['label']}, {note}"})
         return self.labelled(f"{self.key['label']}, {note}")

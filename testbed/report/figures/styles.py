@@ -14,11 +14,11 @@ from testbed.report.figures.drawing import COLOURS
 Style: TypeAlias = dict[str, Any]
 """Arguments of matplotlib's `plot`."""
 
-# In each set the lengths are coprime, so a combination repeats only after hundreds of curves.
+# Colours and markers differ in number, so a combination repeats only after 56 curves or more.
 _TESTED = (
     (COLOURS[0], "#000000", "#7b3294", "#8c510a", "#b2182b", "#01665e", "#808000"),
     "os^DvX<>",
-    ("-", (0, (5, 1.5)), (0, (5, 1, 1, 1)), (0, (2.5, 1)), (0, (5, 1, 1, 1, 1, 1))),
+    ("-", (0, (5, 1.5)), (0, (5, 1, 1, 1)), (0, (2.5, 1)), (0, (5, 1, 1, 1, 1, 1)), (0, (9, 1.5))),
 )
 _COMPARED = (
     (COLOURS[2], COLOURS[1], *COLOURS[3:6], COLOURS[7], "#4d9221"),

@@ -38,7 +38,8 @@ def user_rates(series: list[Series], plain: bool = False) -> PaperFigure:
         axes.vlines(x, lowest, highest, colour, linewidth=0.7, alpha=alpha, zorder=1)
         axes.vlines(x, lower, upper, colour, linewidth=width, alpha=alpha, zorder=1)
         # Where colours show the runs, only the marker identifies a curve.
-        marker, size = (each.key["marker"], 4) if each.has_markers or each.runs else ("_", width)
+        marker = each.key["marker"] if each.has_markers or each.runs else "_"
+        size = width if marker == "_" else min(4, width + 1)
         face, edge = (colour, "white") if each.tested and each.has_markers else ("white", colour)
         axes.plot(x, means, ls="none", marker=marker, mfc=face, mec=edge, mew=0.6, ms=size)
     axes.set(xlabel="User", xticks=range(1, most + 1), xlim=(0.4, most + 0.6), ylabel=_label(at))
