@@ -127,7 +127,18 @@ def _known_products(antennas: int, shifts: range) -> Samples:
 def _fine_match(
     samples: Samples, layout: Layout, antenna: int, starts: range, near_hz: float
 ) -> tuple[list[float], Real]:
-    """CFOs, and the share of energy that an antenna's preamble explains at each: (CFOs, starts).
+    """CFOs, and the share of energy that an antenna's preamble explains at each: (CFOs, starts)."""
+    offsets_hz, matched, preamble_energy = _matched_filters(layout, antenna, near_hz)
+    windows = np.array(sliding_window_view(samples, matched.shape[1])[starts.start : starts.stop])
+    energy = power(windows).sum(axis=1) * preamble_energy + 1e-30
+    return offsets_hz, power(matched @ windows.T) / energy
+
+
+@functools.lru_cache(maxsize=256)
+def _matched_filters(
+    layout: Layout, antenna: int, near_hz: float
+) -> tuple[list[float], Samples, float]:
+    """CFOs, the conjugate of an antenna's preamble at each, and the preamble's energy.
 
     The CFOs lie half a cycle over the preamble's length apart, and span a coarse step each way.
     """
@@ -137,9 +148,7 @@ def _fine_match(
     reach = round(2 * length / HALF_BINS + 0.5)
     cycles = near_hz / layout.sample_rate_hz + np.arange(-reach, reach + 1) / (2 * length)
     matched = (template.ravel() * phasor(np.outer(cycles, np.arange(length)))).conj()
-    windows = np.array(sliding_window_view(samples, length)[starts.start : starts.stop])
-    energy = power(windows).sum(axis=1) * power(template).sum() + 1e-30
-    return (cycles * layout.sample_rate_hz).tolist(), power(matched @ windows.T) / energy
+    return (cycles * layout.sample_rate_hz).tolist(), matched, float(power(template).sum())
 
 
 def _confirm(
