@@ -6,16 +6,25 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint bench constraints
+.PHONY: demo test before-tests tools compiled lint bench constraints
 
 demo: .venv/installed
 	$(BIN)/bia run sim-ideal
 
-# Compiling first spares the tests' many processes that work where Python keeps no bytecode.
-test: lint
-	@tests/install_tools.sh
-	@$(BIN)/python -m compileall -q scheme radio antenna_ctrl simulator testbed
+test: before-tests
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -rfEs --no-fold-skipped
+
+# These three do not depend on each other, and .ci/run makes them at the same time.
+before-tests: lint tools compiled
+
+tools:
+	@tests/install_tools.sh
+
+# The tests' many processes would otherwise each compile the bytecode, where Python keeps none,
+# and wait for each other's compilation of the loops.
+compiled: .venv/installed-test
+	@$(BIN)/python -m compileall -q scheme radio antenna_ctrl simulator testbed
+	$(BIN)/python -m tests.warm_up
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
