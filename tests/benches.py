@@ -11,11 +11,19 @@ from testbed.runtime.one_process import OneProcess
 
 BIA = [sys.executable, "-c", "from testbed.cli import main; main()"]
 
+BIA_WITHOUT_REPORT = [
+    sys.executable,
+    "-c",
+    "from functools import partial; from testbed import cli; "
+    "cli.run.callback = partial(cli.run.callback, report=False); cli.main()",
+]
+"""Drawing the report takes longer than a short run does, so only the tests of it should pay."""
 
-def bia(*arguments, timeout=240, **options):
+
+def bia(*arguments, program=BIA, timeout=240, **options):
     """Run the command to its end."""
     options.setdefault("stdin", None if "input" in options else subprocess.DEVNULL)
-    command = [*BIA, *map(str, arguments)]
+    command = [*program, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
 
 

@@ -5,6 +5,7 @@ A test must pass with any random data. BIA_TEST_SEED=1, 2, … runs the tests wi
 
 import ctypes.util
 import functools
+import gc
 import os
 import runpy
 import shutil
@@ -48,6 +49,12 @@ def _leave_out(reason):
     if os.environ.get("CI"):
         pytest.fail(f"{reason}, and CI leaves nothing out")
     pytest.skip(reason)
+
+
+def pytest_collection_finish():
+    """Spares the garbage collector the libraries' objects, as the `bia` command does."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_runtest_setup(item):

@@ -14,7 +14,8 @@ NOT_SOURCE = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", 
 
 
 def succeed(*command, cwd):
-    clean = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    unset = {"PYTHONPATH", "PYTHONDONTWRITEBYTECODE"}
+    clean = {name: value for name, value in os.environ.items() if name not in unset}
     done = subprocess.run(command, cwd=cwd, env=clean, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
@@ -31,6 +32,16 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
+def lend_compiled_loops(site_packages):
+    """Spares a copy half a minute. numba takes a cached loop only if its source is the same."""
+    for package in ("scheme", "radio", "antenna_ctrl", "simulator"):
+        for cached in (ROOT / package).rglob("*.nb[ic]"):
+            copy = site_packages / cached.relative_to(ROOT)
+            if copy.parents[1].is_dir():
+                copy.parent.mkdir(exist_ok=True)
+                shutil.copy(cached, copy)
+
+
 def test_a_wheel_and_a_git_url_each_install_a_copy_that_writes_a_bench_and_runs(tmp_path):
     succeed(sys.executable, "-m", "venv", "--without-pip", "clean", cwd=tmp_path)
     clean = tmp_path / "clean"
@@ -42,6 +53,7 @@ def test_a_wheel_and_a_git_url_each_install_a_copy_that_writes_a_bench_and_runs(
             *pip, "install", "--no-compile", "-c", "constraints.txt", package(source), cwd=source
         )
         shutil.rmtree(source)
+        lend_compiled_loops(next(clean.glob("lib/*/site-packages")))
 
         succeed(bia, "init", cwd=work)
         assert "[experiment]" in (work / "bench.toml").read_text()

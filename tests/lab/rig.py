@@ -13,7 +13,7 @@ from simulator.pluto import VirtualPluto
 from testbed.commands.emulate import emulate
 from testbed.config.run_plan import load_plan
 from testbed.measurement.run import load_run
-from tests.benches import BIA
+from tests.benches import BIA, BIA_WITHOUT_REPORT
 from tests.simulator import pluto_rig
 
 PATIENCE_S = 240
@@ -21,6 +21,7 @@ PATIENCE_S = 240
 
 CARRIER_HZ = 915_000_000
 GAIN_DB = -30
+UNO_BOOT_S = 1.4
 SILENT_DB = -89.75
 SOAPY = {"tx_family": "soapy", "rx_family": "soapy", "tx_gain_db": 60}
 ENDLESS = {"placements": 1, "power_db": [-10], "baselines": [], "frames_per_point": 100_000}
@@ -81,12 +82,16 @@ class Command:
 
 
 class Lab(contextlib.ExitStack):
-    """The devices of `tables`, served from this process so that a test can see their truth."""
+    """The devices of `tables`, served from this process so that a test can see their truth.
 
-    def __init__(self, folder, tables, **overrides):
+    Its boards start at once, unless a test is about their restart and gives them a `boot_s`.
+    """
+
+    def __init__(self, folder, tables, boot_s=0):
         super().__init__()
+        overrides = {"simulator.controller_boot_s": boot_s}
         self.folder, self.tables = folder, tables
-        self.out = folder / "run"
+        self.out, self._records = folder / "run", []
         self.served = self.enter_context(
             emulate(self.bench(), overrides=overrides, patience_s=PATIENCE_S)
         )
@@ -122,14 +127,16 @@ class Lab(contextlib.ExitStack):
         self.callback(command.close)
         return command
 
-    def run(self, *arguments, **options):
+    def run(self, *arguments, report=False, **options):
+        options["program"] = BIA if report else BIA_WITHOUT_REPORT
         return self.start("run", self.bench(), "--out", self.out, *arguments, **options)
 
     def records(self, kind):
         """The whole lines of this kind that the run has written so far."""
         path = self.out / "results.jsonl"
         lines = path.read_text().split("\n")[:-1] if path.exists() else []
-        return [record for record in map(json.loads, lines) if record["record"] == kind]
+        self._records += map(json.loads, lines[len(self._records) :])
+        return [record for record in self._records if record["record"] == kind]
 
     def measuring(self, run):
         """Wait until a run is locked and sending data, with every transmitter keyed."""

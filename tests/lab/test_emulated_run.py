@@ -10,7 +10,7 @@ import tomli_w
 
 from testbed.commands.run import run
 from testbed.measurement.run import load_run
-from tests.benches import bia
+from tests.benches import BIA_WITHOUT_REPORT, bia
 from tests.lab.rig import PATIENCE_S, Command, lab_tables, rate_at_30_db
 
 pytestmark = pytest.mark.needs("libiio", "avr")
@@ -20,9 +20,8 @@ def test_the_real_drivers_and_firmware_keep_the_simulations_rate_and_beat_tdma(t
     done = bia("run", "emulated", "--out", tmp_path / "emulated", timeout=2 * PATIENCE_S)
     assert done.returncode == 0, done.stderr
     emulated = load_run(tmp_path / "emulated")
-    simulated = run(
-        "emulated", tmp_path / "sim", overrides=["backend=sim"], processes=False, report=False
-    )
+    compared = {"backend": "sim", "experiment.power_db": [-10, 0], "experiment.baselines": []}
+    simulated = run("emulated", tmp_path / "sim", overrides=compared, processes=False, report=False)
     assert (emulated.summary["evidence"], emulated.summary["users"]) == ("emulated", 4)
     np.testing.assert_allclose(
         *(np.abs(r.channels).mean(axis=-1) for r in (emulated, simulated)), rtol=0.15, atol=3
@@ -42,14 +41,15 @@ def test_four_users_on_three_plutos_at_the_addresses_that_bia_emulate_prints(tmp
             e["uri"].startswith("ip:127.0.0.1:") for e in [*devices["transmitters"], receiver]
         )
         bench = tmp_path / "lab.toml"
-        tables = lab_tables(([1, 2], [3, 4]), experiment={"placements": 1})
+        experiment = {"placements": 1, "baselines": ["tdma", "static"]}
+        tables = lab_tables(([1, 2], [3, 4]), experiment=experiment)
         bench.write_text(tomli_w.dumps(tables | devices))
 
         checked = bia("doctor", bench)
         assert checked.returncode == 0, checked.stdout
         assert "the figures below are emulated" in checked.stdout
         assert "\nskip" not in checked.stdout
-        done = bia("run", bench, "--out", tmp_path / "run")
+        done = bia("run", bench, "--out", tmp_path / "run", program=BIA_WITHOUT_REPORT)
         assert done.returncode == 0, done.stderr
 
         emulator.process.send_signal(signal.SIGINT)

@@ -44,9 +44,9 @@ def open_lab(open_lab, family):
 
 
 @each_signal(SIGINT, SIGKILL)
-def test_ending_the_coordinator_leaves_no_node_and_no_carrier(open_lab, ending):
+def test_ending_the_coordinator_leaves_no_node_and_no_carrier(open_lab, family, ending):
     lab = open_lab()
-    run = lab.measuring(lab.run())
+    run = lab.measuring(lab.run(report=family == "pluto"))
     nodes = nodes_of(run.process.pid)
     assert set(nodes) == set(lab.devices)
     run.process.send_signal(ending)

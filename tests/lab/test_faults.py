@@ -13,7 +13,7 @@ from simulator.settings import Fault
 from testbed.commands.doctor import doctor
 from testbed.commands.replay import replay
 from testbed.protocol import loss_reasons
-from tests.lab.rig import BRIEF, ENDLESS, assert_aligned, lab_tables
+from tests.lab.rig import BRIEF, ENDLESS, UNO_BOOT_S, assert_aligned, lab_tables
 from tests.loopback import Tunnel, free_address
 
 pytestmark = pytest.mark.needs("libiio", "avr")
@@ -65,7 +65,7 @@ def test_one_radio_in_two_roles_is_refused_naming_both(open_lab):
 
     ((where, text),) = failures(lab).items()
     assert where == ("radio", "transmitter 2") and re.search(message, text)
-    assert re.search(message, lab.run().ends(1))
+    assert re.search(message, lab.run(report=True).ends(1))
     assert lab.ever_keyed() == []
 
 
@@ -124,8 +124,8 @@ def test_a_port_that_has_vanished_is_named_with_the_usual_causes(open_lab, tmp_p
 
 
 def test_a_run_outlives_a_reboot_but_not_its_port_and_counts_no_spoilt_frame(open_lab):
-    lab = open_lab(lab_tables(([1, 2],), experiment=ENDLESS))
-    run = lab.measuring(lab.run())
+    lab = open_lab(lab_tables(([1, 2],), experiment=ENDLESS), boot_s=UNO_BOOT_S)
+    run = lab.measuring(lab.run(report=True))
 
     def counted():
         frames = [frame for frame in lab.records("FrameResult") if not frame["fault"]]

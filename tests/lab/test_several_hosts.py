@@ -81,7 +81,7 @@ def test_nodes_on_three_hosts_align_once_strangers_have_been_refused(hosts, spre
 
 def test_a_cut_link_ends_the_run_with_every_transmitter_silent(hosts, spread):
     main, second, third = hosts
-    lab = spread(([1], [2]), ENDLESS, deadline_s=10)
+    lab = spread(([1], [2]), ENDLESS, deadline_s=5)
     lab.tables["sync"] = {"lock_timeout_s": 60}  # so that the deadline is what ends it
     transmitter = second.call(lab.start, "node", "tx", 2, lab.bench())
     receiver = third.call(lab.start, "node", "rx", 1, lab.bench())

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.needs("soapy", "avr")
 
 def test_four_users_without_a_trim_keep_the_simulations_rate(tmp_path):
     brief = {f"experiment.{key}": value for key, value in (BRIEF | {"baselines": []}).items()}
+    brief["simulator.controller_boot_s"] = 0
     emulated = run("emulated-soapy", tmp_path / "emulated", overrides=brief, report=False)
     brief["backend"] = "sim"
     simulated = run(
@@ -43,7 +44,7 @@ def test_a_lab_of_both_families_is_checked_run_and_recorded_as_emulated(open_lab
     assert checked.returncode == 0, checked.stdout
     for text in ("libiio 0.", "SoapySDR 0.8", "xo_correction", "no crystal trim", "are emulated"):
         assert text in checked.stdout
-    lab.run("--record").ends(0)
+    lab.run("--record", report=True).ends(0)
 
     assert lab.results().summary["evidence"] == "emulated"
     assert_aligned(lab)

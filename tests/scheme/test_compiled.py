@@ -2,8 +2,6 @@ import os
 import subprocess
 import sys
 
-import pytest
-
 KERNEL = """
 import constants
 from constants import PILOTS
@@ -15,17 +13,7 @@ def total():
 """
 
 
-@pytest.mark.parametrize(
-    ("file", "old", "new", "expected"),
-    [
-        ("constants.py", "[7]", "[8]", 172),
-        ("constants.py", "64", "32", 139),
-        ("kernel.py", "100", "200", 271),
-    ],
-)
-def test_no_edit_leaves_a_stale_kernel_even_if_it_keeps_the_files_size_and_time(
-    tmp_path, file, old, new, expected
-):
+def test_no_edit_leaves_a_stale_kernel_even_if_it_keeps_the_files_size_and_time(tmp_path):
     (tmp_path / "constants.py").write_text("import numpy\nPILOTS = numpy.array([7])\nSIZE = 64")
     (tmp_path / "kernel.py").write_text(KERNEL)
 
@@ -35,11 +23,16 @@ def test_no_edit_leaves_a_stale_kernel_even_if_it_keeps_the_files_size_and_time(
         return tuple(map(int, said.split()))
 
     assert [total_and_cache_hits() for _ in range(2)] == [(171, 0), (171, 1)]
-    path = tmp_path / file
-    before = path.stat()
-    path.write_text(path.read_text().replace(old, new))
-    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
-    assert total_and_cache_hits() == (expected, 0)
+    for file, old, new, expected in [
+        ("constants.py", "[7]", "[8]", 172),
+        ("constants.py", "64", "32", 140),
+        ("kernel.py", "100", "200", 240),
+    ]:
+        path = tmp_path / file
+        before = path.stat()
+        path.write_text(path.read_text().replace(old, new))
+        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+        assert total_and_cache_hits() == (expected, 0)
 
 
 TWO_KERNELS = """

@@ -19,7 +19,7 @@ def smoothed(delays_samples, snr_db):
     ramp = sync.phase_ramp(truth[:, :1] + deviation * gaussian(rng, LINKS, 3, 52)).sum(axis=1)
     truth *= deviation * 10 ** (snr_db / 20)
     raw = truth + deviation * gaussian(rng, *truth.shape)
-    estimate, _, noise, _ = estimation.smooth_responses(raw.astype("F"), ramp.astype("F"))
+    estimate, _, noise, _ = estimation.smooth_responses(raw.astype("F"), ramp)
     return truth, estimate, noise / deviation**2, mean_power(estimate - truth) / deviation**2
 
 

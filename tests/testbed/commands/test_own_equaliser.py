@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import testbed
-from tests.benches import bia
+from tests.benches import BIA_WITHOUT_REPORT, bia
 
 QUICK = {
     "experiment.placements": 2,
@@ -125,7 +125,8 @@ def test_a_closure_reaches_the_receivers_processes_and_its_error_comes_back(reco
     done = run(tmp_path / "a", equaliser=lambda seen: scale * zero_force(seen), processes=True)
     np.testing.assert_allclose(done.rates["bia"], recorded.rates["bia"], rtol=0.005, atol=0.005)
     with pytest.raises(testbed.RunError, match=r"your equaliser .* raised KeyError"):
-        run(tmp_path / "b", equaliser=lambda seen: {}["x"], processes=True)
+        pair = QUICK | {"scheme.users": 2}
+        run(tmp_path / "b", overrides=pair, equaliser=lambda seen: {}["x"], processes=True)
 
 
 def test_a_sweep_holds_a_named_one_against_ours(module, tmp_path):
@@ -194,6 +195,6 @@ def test_the_command_finds_a_module_beside_the_bench(tmp_path):
     (tmp_path / "lab").mkdir()
     (tmp_path / "lab/my_code.py").write_text(MODULE.replace("return (", "return 1 / 0 + ("))
     (tmp_path / "lab/b.toml").write_text('[experiment]\nequalizer = "my_code:equalise"')
-    done = bia("run", "lab/b.toml", cwd=tmp_path)
+    done = bia("run", "lab/b.toml", program=BIA_WITHOUT_REPORT, cwd=tmp_path)
     assert done.returncode == 1 and "Traceback" not in done.stderr
     assert "your equaliser my_code:equalise raised ZeroDivisionError" in done.stderr

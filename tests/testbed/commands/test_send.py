@@ -85,8 +85,9 @@ def test_fewer_receivers_take_the_files_in_turns(tmp_path):
 def test_blocks_lost_to_a_gap_are_sent_again_and_cost_air_time(tmp_path):
     paths = make_files(tmp_path, *[150_000] * 3)  # two seconds of air, from the lock on
     fault = {"kind": "overflow", "at_s": 2.0, "duration_s": 0.05}
-    clean = send_ideal(paths, tmp_path / "clean", {"scheme.users": 3})
-    broken = send_ideal(paths, tmp_path / "out", {"scheme.users": 3, "simulator.faults": [fault]})
+    keys = {"scheme.users": 3, "experiment.baselines": ["tdma"]}
+    clean = send_ideal(paths, tmp_path / "clean", keys)
+    broken = send_ideal(paths, tmp_path / "out", keys | {"simulator.faults": [fault]})
     assert arrived_whole(paths, tmp_path / "out")
     assert broken.air_s >= clean.air_s + fault["duration_s"] / 2  # every other frame is TDMA's
 

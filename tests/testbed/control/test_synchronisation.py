@@ -23,6 +23,8 @@ ONE_PLACEMENT = {
     "experiment.baselines": [],
     "experiment.frames_per_point": 40,
 }
+AT_ONCE = {"simulator.controller_boot_s": 0}
+"""For tests that are about neither the first lock nor a board's restart."""
 
 
 @functools.cache
@@ -40,10 +42,11 @@ def first_lock_s(overrides, seed):
 def test_independent_crystals_align_as_well_as_a_shared_clock_and_beat_tdma():
     truth, summary = followed()
     bia, tdma = summary["curves"]["bia"], summary["curves"]["tdma"]
-    shared = Trial("sim-pluto-shared-clock", SHORT).summary()["curves"]["bia"]
+    at_30_db = SHORT | AT_ONCE | {"experiment.power_db": [-10], "experiment.baselines": []}
+    shared = Trial("sim-pluto-shared-clock", at_30_db).summary()["curves"]["bia"]
     assert bia["dof"] >= 1.10 and tdma["dof"] < 1
     assert bia["sum_rate"][2] >= 1.15 * tdma["sum_rate"][2]
-    assert bia["sum_rate"][2] >= 0.95 * shared["sum_rate"][2]
+    assert bia["sum_rate"][2] >= 0.95 * shared["sum_rate"][0]
     assert truth.pair_offset_rms_hz < 10
     assert truth.edges_in_place >= 0.99
 
@@ -57,7 +60,7 @@ def test_independent_crystals_align_as_well_as_a_shared_clock_and_beat_tdma():
 
 
 def test_a_window_in_the_error_floor_is_flagged():
-    overrides = SHORT | {"experiment.placements": 1, "simulator.evm_db": 25}
+    overrides = SHORT | AT_ONCE | {"experiment.placements": 1, "simulator.evm_db": 25}
     summary = Trial("sim-pluto", overrides).summary()
     assert summary["curves"]["bia"]["window_in_floor"]
     assert any("error floor" in warning for warning in summary["warnings"])
@@ -65,7 +68,7 @@ def test_a_window_in_the_error_floor_is_flagged():
 
 @pytest.mark.parametrize("snr_db", [55, 80])
 def test_noise_below_the_converters_step_loses_no_frame_and_caps_the_measured_snr(snr_db):
-    overrides = SHORT | {"experiment.placements": 2, "simulator.snr_db": snr_db}
+    overrides = SHORT | AT_ONCE | {"experiment.placements": 2, "simulator.snr_db": snr_db}
     curve = Trial("sim-pluto", overrides).summary()["curves"]["bia"]
     assert curve["frames_lost"] == 0
     # Twelve bits round at −74 dBFS, and four links through their better modes sum to −16 dBFS.
@@ -74,11 +77,11 @@ def test_noise_below_the_converters_step_loses_no_frame_and_caps_the_measured_sn
 
 def test_with_the_loop_open_the_run_says_that_the_clocks_did_not_lock():
     with pytest.raises(LockError, match=r"clocks did not lock: transmitter \d's carrier"):
-        Trial("sim-pluto", {"sync.closed_loop": False}).run()
+        Trial("sim-pluto", {"sync.closed_loop": False, "experiment.placements": 1}).run()
 
 
 def test_with_the_loop_open_a_shared_clock_still_aligns():
-    overrides = SHORT | {"sync.closed_loop": False, "experiment.placements": 2}
+    overrides = SHORT | AT_ONCE | {"sync.closed_loop": False, "experiment.placements": 2}
     assert Trial("sim-pluto-shared-clock", overrides).summary()["curves"]["bia"]["dof"] > 1
 
 
@@ -133,12 +136,12 @@ def test_a_transmitter_that_no_receiver_detects_is_named():
     gains_db[:, 2] = -80
     overrides = {"simulator.link_gain_db": gains_db.tolist(), "sync.lock_timeout_s": 1}
     with pytest.raises(LockError, match="no receiver finds transmitter 3"):
-        Trial("sim-pluto", overrides).run()
+        Trial("sim-pluto", ONE_PLACEMENT | overrides).run()
 
 
 @functools.cache
 def undisturbed():
-    trial = Trial("sim-pluto", ONE_PLACEMENT)
+    trial = Trial("sim-pluto", ONE_PLACEMENT | AT_ONCE)
     summary = trial.summary()
     return summary, rates(trial)
 
@@ -164,7 +167,7 @@ FAULTS = {
 @pytest.mark.parametrize("name", FAULTS)
 def test_frames_that_a_fault_touches_are_lost_and_the_run_carries_on(name):
     fault, allowed_s = FAULTS[name]
-    trial = Trial("sim-pluto", ONE_PLACEMENT)
+    trial = Trial("sim-pluto", ONE_PLACEMENT | ({} if fault.kind == "reboot" else AT_ONCE))
     trial.until(lambda: len(trial.of(FrameResult)) >= 10)
     trial.air.inject(fault)
     summary = trial.summary()

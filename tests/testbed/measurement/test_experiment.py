@@ -114,6 +114,7 @@ def test_fewer_receivers_play_the_users_in_turn_and_the_summary_says_so():
 @pytest.mark.parametrize("bench", ["sim-ideal", "sim-pluto"])
 def test_an_antenna_that_acknowledges_but_never_switches_is_named(bench, tmp_path):
     overrides = {"simulator.faults": [{"kind": "stuck", "node": 2}], "sync.lock_timeout_s": 4}
+    overrides["experiment.placements"] = 1
     with pytest.raises(LockError, match="receiver 2's antenna is not switching"):
         testbed.run(bench, tmp_path, overrides=overrides, processes=False, report=False)
     summary = json.loads((tmp_path / "summary.json").read_text())
@@ -123,7 +124,7 @@ def test_an_antenna_that_acknowledges_but_never_switches_is_named(bench, tmp_pat
 
 def test_an_antenna_that_sticks_in_mid_run_spoils_no_frame_that_counts():
     overrides = {"sync.lock_timeout_s": 2, "experiment.frames_per_point": 20}
-    trial = Trial("sim-ideal", overrides | {"experiment.power_db": [-20, -10, 0]})
+    trial = Trial("sim-ideal", WINDOW_ONLY | overrides | {"experiment.placements": 1})
     trial.until(lambda: len(trial.of(FrameResult)) > 10)
     trial.air.antennas[1].stuck = True
     with pytest.raises(LockError, match="receiver 2's antenna is not switching"):

@@ -14,7 +14,7 @@ from testbed.control.advice import Fix, still_open
 from testbed.errors import Finding
 from testbed.measurement.findings import evidence_in, fixes, ideal_keys
 from testbed.measurement.totals import Totals
-from tests.benches import bia
+from tests.benches import BIA_WITHOUT_REPORT, bia
 from tests.impairments import NETWORKS, bursts, links, scheme_file, tone
 from tests.testbed.config.channel_files import CASES
 
@@ -73,11 +73,16 @@ def test_a_clean_bench_has_no_finding(measure):
 
 
 @pytest.mark.parametrize(
-    ("level_db", "offset_hz", "node", "users"),
-    [(-30, 101e3, 1, 4), (-10, -333e3, 3, 3), (-20, 47e3, 5, 6), (0, 101e3, 1, 4)],
+    ("level_db", "offset_hz", "node", "more"),
+    [
+        (-30, 101e3, 1, {}),
+        (-10, -333e3, 3, {"scheme.users": 3}),
+        (-20, 47e3, 5, {"scheme.users": 6}),
+        (0, 101e3, 1, HOPELESS),
+    ],
 )
-def test_a_tone_is_named_with_its_receiver_and_frequency(measure, level_db, offset_hz, node, users):
-    summary = measure(tone(level_db, offset_hz, node=node) | {"scheme.users": users})
+def test_a_tone_is_named_with_its_receiver_and_frequency(measure, level_db, offset_hz, node, more):
+    summary = measure(tone(level_db, offset_hz, node=node) | more)
     text = only(summary, "tone", f"receiver {node}")
     assert number("at # kHz", text) == pytest.approx(offset_hz / 1e3, abs=3)
 
@@ -299,7 +304,7 @@ def test_a_run_that_cannot_lock_shows_progress_names_the_key_and_can_be_retried(
     failed = bia(*run, "--set=simulator.mode_correlation=1")
     assert failed.returncode == 1 and "searching" in failed.stderr.lower()
     assert "simulator.mode_correlation" in failed.stderr and "wiring" not in failed.stderr
-    assert bia(*run).returncode == 0
+    assert bia(*run, program=BIA_WITHOUT_REPORT).returncode == 0
 
 
 def test_a_replay_has_the_runs_findings(measure, tmp_path):

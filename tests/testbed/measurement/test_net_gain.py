@@ -16,6 +16,7 @@ SMALL = {
     "experiment.power_db": [-30, -10],
     "experiment.frames_per_point": 1,
     "experiment.baselines": ["ofdma"],
+    "simulator.controller_boot_s": 0,
 }
 
 

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import testbed
-from tests.benches import BIA, bia
+from tests.benches import BIA, BIA_WITHOUT_REPORT, bia
 from tests.processes import lives, nodes_of
 
 SMALL = ["scheme.users=2", "experiment.power_db=[-20, 0]", "experiment.baselines=['tdma']"]
@@ -31,9 +31,13 @@ def placed(out):
 
 
 @pytest.fixture
-def going(tmp_path):
-    """A run that has finished a placement, and its children by name."""
-    command = [*BIA, *arguments(tmp_path, 12), "--set=experiment.frames_per_point=8"]
+def going(tmp_path, victim, ending):
+    """A run that has finished a placement, and its children by name.
+
+    One run that is interrupted and one whose node fails go on to draw their reports.
+    """
+    program = BIA if ending == signal.SIGINT or victim == "receiver 1" else BIA_WITHOUT_REPORT
+    command = [*program, *arguments(tmp_path, 8), "--set=experiment.frames_per_point=8"]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as run:
@@ -48,6 +52,7 @@ def going(tmp_path):
 
 def test_separate_processes_give_the_same_numbers_as_one(tmp_path):
     overrides = {"experiment.placements": 2, "experiment.power_db": [-30, -10]}
+    overrides["simulator.controller_boot_s"] = 0.2
     apart, together = (
         testbed.run("sim-pluto", tmp_path / str(p), overrides=overrides, processes=p, report=False)
         for p in (True, False)
@@ -76,7 +81,7 @@ def test_a_terminal_gets_each_nodes_lock_sinr_and_lost_frames(tmp_path):
     ours, theirs = pty.openpty()
     environment = {name: os.environ.get(name, "") for name in ("PATH", "PYTHONPATH")}
     environment |= {"TERM": "xterm", "COLUMNS": "100"}
-    command = [*BIA, *arguments(tmp_path, 6)]
+    command = [*BIA_WITHOUT_REPORT, *arguments(tmp_path, 6)]
     with subprocess.Popen(command, stdout=theirs, stderr=theirs, env=environment) as run:
         os.close(theirs)
         shown = b""
@@ -115,25 +120,27 @@ def test_any_ending_leaves_no_process_and_resume_completes_the_run(
         assert (run.returncode, output) == (1, "")
         assert said in errors and "--resume" in errors and "Traceback" not in errors
     loaded = testbed.load_run(tmp_path)
-    assert 1 <= loaded.summary["placements"] == len(kept) < 12
+    assert 1 <= loaded.summary["placements"] == len(kept) < 8
     assert not loaded.summary["complete"]
 
     resumed = testbed.run(tmp_path, resume=True, processes=False, report=False)
     assert resumed.summary["complete"]
-    assert placed(tmp_path) == list(range(12))
+    assert placed(tmp_path) == list(range(8))
     assert (resumed.rates["bia"][: len(kept)] == loaded.rates["bia"]).all()
     assert resumed.summary["curves"]["bia"]["dof"] == pytest.approx(1, abs=0.03)
 
 
 def test_a_full_disk_ends_the_run_and_resume_completes_it(tmp_path):
-    testbed.run("sim-ideal", tmp_path / "one", overrides=[*SMALL, "experiment.placements=1"])
+    overrides = [*SMALL, "experiment.placements=1"]
+    testbed.run("sim-ideal", tmp_path / "one", overrides=overrides, processes=False, report=False)
     room = 2 * (tmp_path / "one" / "results.jsonl").stat().st_size
 
     def shrink_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
 
     out = tmp_path / "run"
-    cut = bia(*arguments(out, 12), preexec_fn=shrink_disk)
+    env = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}  # Python would keep a truncated file.
+    cut = bia(*arguments(out, 12), preexec_fn=shrink_disk, env=env)
     assert cut.returncode == 1
     assert "cannot write" in cut.stderr and "Traceback" not in cut.stderr
     assert 1 <= len(placed(out)) < 12
@@ -149,7 +156,8 @@ def test_resume_refuses_another_experiment(tmp_path):
 
 
 def test_a_run_that_cannot_lock_exits_with_one_and_prints_no_dof(tmp_path):
-    done = bia("run", "sim-pluto", "--out", tmp_path, "--set", "sync.closed_loop=false")
+    settings = ["--set=sync.closed_loop=false", "--set=experiment.placements=1"]
+    done = bia("run", "sim-pluto", "--out", tmp_path, *settings, program=BIA_WITHOUT_REPORT)
     assert (done.returncode, done.stdout) == (1, "")
     assert "the clocks did not lock" in done.stderr.splitlines()[-1]
 
