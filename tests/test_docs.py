@@ -9,7 +9,7 @@ import pytest
 
 import scheme
 import testbed
-from tests.benches import BIA
+from testbed.cli import bia
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,16 +22,27 @@ def examples(page, language):
     return "\n".join(blocks)
 
 
-def test_the_tutorial_leads_to_a_figure_of_four_thirds_dof(tmp_path, monkeypatch):
-    """The install is in a `bash` block, and is not run here."""
+def test_the_tutorial_finds_the_small_loss_of_its_scheme_and_draws_each_figure(
+    tmp_path, monkeypatch
+):
+    """On fewer placements. The install and the lab are in `bash` blocks, which are not run."""
     monkeypatch.chdir(tmp_path)
-    script = f'bia() {{ {shlex.join(map(str, BIA))} "$@"; }}\n{examples("tutorial.md", "sh")}'
-    subprocess.run(["sh", "-ec", script], check=True)
+    for line in re.findall(r"cat .*?\nEND|bia [^\n]*", examples("tutorial.md", "sh"), re.DOTALL):
+        if line.startswith("cat"):
+            subprocess.run(["sh", "-ec", line], check=True)
+            continue
+        command, *arguments = shlex.split(line)[1:]
+        if count := {"calculate": 100, "sweep": 10, "run": 2}.get(command):
+            arguments += ["--set", f"experiment.placements={count}"]
+        arguments += {"run": ["--one-process"], "sweep": ["--workers", "1"]}.get(command, [])
+        bia.main([command, *arguments], standalone_mode=False)
     exec(examples("tutorial.md", "python"), {})
-    assert Path("sum-rate.pdf").read_bytes().startswith(b"%PDF")
-    assert testbed.load_run("first").summary["curves"]["bia"]["dof"] == pytest.approx(
-        4 / 3, abs=0.1
-    )
+    figures = ["cdf", "users/figures/gain", "theory/figures/bit-error-rate"]
+    assert all(Path(f"{name}.pdf").read_bytes().startswith(b"%PDF") for name in figures)
+    assert Path("both/compare.html").exists()
+    for folder in ("theory", "dry"):
+        ratio = testbed.load_run(folder).summary["pairs"][0]["ratio"]
+        assert ratio == pytest.approx(0.97, abs=0.02)
 
 
 @pytest.mark.parametrize("page", ["python.md", "schemes.md"])
