@@ -1,16 +1,22 @@
 """What a reader must know of a run's method before quoting it."""
 
+from dataclasses import replace
+
 from scheme.certificate import losses
 from scheme.equalisers import EQUALISERS
 from testbed.backends.calculated import MODELLED
 from testbed.config.bench import Bench
 from testbed.config.run_plan import HOPS_REPEAT_CHANNELS, RunPlan
+from testbed.measurement.findings.evidence import listed
 from testbed.measurement.summary import Summary
 from testbed.measurement.totals import Totals
 from testbed.storage.manifest import differences
 
 LOST_SHARE_WARNING = 0.02
 """A bench in good order loses next to no frames, and losses can bias the rates upward."""
+
+NET_CHANGE_WARNING = 0.02
+"""Net gains are printed to about this share."""
 
 OFF_WINDOW_DB = 6.0
 """The slope grows with the SNR, so a fit that ends this far from the window is another figure."""
@@ -54,6 +60,25 @@ def equaliser_warnings(totals: Totals) -> list[str]:
     return warnings
 
 
+def shared_frame_warnings(plan: RunPlan) -> list[str]:
+    """How the net gains differ from those that each scheme would have in a frame of its own."""
+    changes, shared = [], plan.layout
+    for curve in plan.tested:
+        alone = replace(shared, block_slots=curve.scheme.slots, further_block_slots=())
+        own, now = (
+            layout.payload_at(curve.scheme, True).size / layout.still_payload_symbols
+            for layout in (alone, shared)
+        )
+        if curve.scheme.mode_count > 1 and abs(change := own / now - 1) > NET_CHANGE_WARNING:
+            changes.append(f"{change:+.0%} for {curve.label}")
+    if not changes:
+        return []
+    return [
+        f"The schemes share one frame, which their blocks make {shared.frame_s * 1e3:.0f} ms long. "
+        f"In a bench of its own, the net gain would change by {listed(changes)}."
+    ]
+
+
 def not_modelled(plan: RunPlan) -> list[str]:
     """The keys that the bench sets, and that a calculation leaves out."""
     changed = (key for key, _ in differences(Bench(), plan.bench))
@@ -64,6 +89,7 @@ def not_modelled(plan: RunPlan) -> list[str]:
 def run_warnings(plan: RunPlan, summary: Summary) -> list[str]:
     """What the bench and its summary show."""
     experiment, warnings = plan.bench.experiment, scheme_warnings(plan)
+    warnings += shared_frame_warnings(plan)
     if plan.given:
         warnings += [f"The channel file: {warning}" for warning in plan.given.warnings]
     if len(plan.passes) > 1:

@@ -88,3 +88,14 @@ def test_long_blocks_take_a_shorter_frame_where_the_controller_needs_it():
     plan = load_plan("sim-pluto", {"scheme.users": 12}, curves=curves)
     assert plan.layout.slots * len(plan.curves) <= 2048
     assert min(plan.waveform.blocks(n) for n in range(len(plan.curves))) >= 2
+
+
+def test_a_net_gain_that_another_curves_long_block_has_raised_is_pointed_out(tmp_path):
+    keys = {"scheme.users": 8, "experiment.placements": 1, "experiment.power_db": [-10]}
+    alone, beside = (
+        testbed.calculate("sim-pluto", tmp_path / name, overrides=keys, curves=curves, report=False)
+        for name, curves in {"a": {}, "b": {"long": construct("hadamard", 8)}}.items()
+    )
+    change = alone.summary["net_gain"]["ratio"] / beside.summary["net_gain"]["ratio"] - 1
+    assert change < -0.05 and f"{change:+.0%} for paired" in " ".join(beside.summary["warnings"])
+    assert "share one frame" not in " ".join(alone.summary["warnings"])
