@@ -13,7 +13,7 @@ from testbed.config.curves import CONTROL, MAIN, Role, role_of
 from testbed.errors import InputError
 from testbed.measurement.summary import Interval, Summary
 from testbed.report.result_table import aligned
-from testbed.report.wording import estimate, verdict
+from testbed.report.wording import estimate, ratio, verdict
 from testbed.storage.csv_text import csv_bytes
 
 _PER_CURVE = ("dof", "dof_low", "dof_high", "sum_rate", "net_sum_rate")
@@ -188,7 +188,8 @@ def _cells(row: dict[str, Any], curve: str) -> list[str]:
         if cell(quantity) is None:
             return "none", ""
         ends = [cell(f"{quantity}_low"), cell(f"{quantity}_high")]
-        return estimate(cell(quantity), None if None in ends else ends)
+        written = estimate if quantity in ("dof", "sum_rate") else ratio
+        return written(cell(quantity), None if None in ends else ends)
 
     return [
         f"{cell('certified_dof'):.2f}",
