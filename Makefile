@@ -6,10 +6,13 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test before-tests tools compiled lint bench constraints
+.PHONY: demo monitor test before-tests tools compiled lint bench constraints
 
 demo: .venv/installed
 	$(BIN)/bia run sim-ideal
+
+monitor: .venv/installed-live
+	$(BIN)/bia monitor sim-room
 
 test: before-tests
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -rfEs --no-fold-skipped

@@ -111,6 +111,12 @@ class RoomPlan(Struct, frozen=True, forbid_unknown_fields=True):
         first = one + fractions * (other - one)
         return np.asarray(first[:, None] + np.arange(modes)[:, None] * self.antenna_step_m)
 
+    def nearest_inside_m(self, x_m: float, y_m: float, modes: int) -> tuple[float, float]:
+        """Return the nearest place for a receiver's first antenna that keeps them all indoors."""
+        span = (modes - 1) * np.array(self.antenna_step_m[:2])
+        x, y = np.clip([x_m, y_m], (-span).clip(0), self.size_m[:2] - span.clip(0)).tolist()
+        return x, y
+
     @property
     def rx_corners_m(self) -> tuple[Point, Point]:
         return self.rx_region_m or (

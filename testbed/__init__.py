@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from testbed.commands.compare import compare as compare
     from testbed.commands.doctor import doctor as doctor
     from testbed.commands.emulate import emulate as emulate
+    from testbed.commands.monitor import monitor as monitor
     from testbed.commands.node import serve_node as serve_node
     from testbed.commands.replay import replay as replay
     from testbed.commands.run import run as run
@@ -43,6 +44,7 @@ _HOMES = {
     "emulate": "commands.emulate",
     "load_run": "report.shown_run",
     "make_keys": "protocol.keys",
+    "monitor": "commands.monitor",
     "read_scheme": "config.scheme_file",
     "replay": "commands.replay",
     "run": "commands.run",

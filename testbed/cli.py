@@ -19,6 +19,12 @@ _out_option = click.option(
     "--out", type=Path, metavar="DIR", help="Folder to write. [default: a new one under runs/]"
 )
 _seed_option = click.option("--seed", type=int, help="Seed of the simulated hardware.")
+_port_option = click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    metavar="N",
+    help="The live page's port. [default: 8642]",
+)
 _format_option = click.option(
     "--format", "formats", multiple=True, default=["pdf"], help="pdf (default), svg or png."
 )
@@ -87,6 +93,8 @@ def scheme(construction: str | None, file: Path | None, as_json: bool, **size: i
 @click.option("--record", is_flag=True, help="Keep each receiver's raw samples, as SigMF.")
 @click.option("--resume", is_flag=True, help="Finish an interrupted run. BENCH may be its folder.")
 @click.option("--one-process", is_flag=True, help="Simulate in one process, with equal results.")
+@click.option("--live", is_flag=True, help="Serve the live page during the run.")
+@_port_option
 def run(bench: str, out: Path | None, one_process: bool, **options: Any) -> None:
     """Run the experiment, measure the DoF and write the run folder."""
     from testbed.commands.run import run
@@ -106,6 +114,18 @@ def calculate(bench: str, out: Path | None, **options: Any) -> None:
 
     done = calculate(bench, out, progress=True, **options)
     click.echo(f"{done}\nReport: {done.folder / 'report.html'}")
+
+
+@bia.command()
+@click.argument("bench")
+@_port_option
+@_set_option
+@_seed_option
+def monitor(bench: str, **options: Any) -> None:
+    """Run the bench until Ctrl-C, and show it live at http://127.0.0.1:N/."""
+    from testbed.commands.monitor import monitor
+
+    monitor(bench, **options)
 
 
 @bia.command()

@@ -1,6 +1,7 @@
 """The channel: the path gains of each link in each antenna mode, at each placement."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -103,14 +104,21 @@ class Room:
             self.delays_samples = np.arange(self.delays_samples.size, dtype=float)
         self.place(0, 0)
 
-    def place(self, placement: int, hop_hz: int) -> None:
-        """Compute a placement's channels, on a carrier `hop_hz` above the bench's."""
+    def place(
+        self, placement: int, hop_hz: int, moved_m: Mapping[int, tuple[float, float]] | None = None
+    ) -> None:
+        """Compute a placement's channels, on a carrier `hop_hz` above the bench's.
+
+        In a room, `moved_m` gives some receivers another (x, y) for their first antenna.
+        """
         model, (receivers, transmit_antennas, modes) = self.model, self.shape
         rng = np.random.default_rng([self.seed, placement, 0, _CHANNEL_STREAM])
         spread_db = rng.uniform(-1, 1, (receivers, transmit_antennas)) * model.link_spread_db
         link_db = spread_db + (np.array(model.link_gain_db) if model.link_gain_db else 0)
         if model.room and self.given is None:
             antennas_m = model.room.receivers_m(self.seed, placement, receivers, modes)
+            for receiver, point_m in (moved_m or {}).items():
+                antennas_m[receiver, :, :2] += point_m - antennas_m[receiver, 0, :2]
             waves, cosines = self._rays(rng, antennas_m, self.carrier_hz + hop_hz)
         else:
             waves, cosines = self._taps(rng, placement)

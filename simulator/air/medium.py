@@ -111,6 +111,7 @@ class Air:
         self._faults = sorted(model.faults, key=lambda fault: fault.at_s)
         self._bursts: list[Fault] = []
         self._placement, self._centre_hz, self._placed_s = 0, rig.carrier_hz, 0.0
+        self._moved_m: dict[int, tuple[float, float]] = {}
         paths = self.room.delays_samples.size
         used = transmit_antennas * paths
         rows = math.ceil(used / ROWS_AT_ONCE) * ROWS_AT_ONCE
@@ -121,7 +122,13 @@ class Air:
     def move(self, placement: int) -> None:
         """Move the antennas to another placement."""
         with self.changed:
-            self._placement, self._placed_s = placement, self.now_s
+            self._placement, self._placed_s, self._moved_m = placement, self.now_s, {}
+            self._place()
+
+    def move_receiver(self, receiver: int, x_m: float, y_m: float) -> None:
+        """Put a receiver's first antenna here in the room, until the next placement."""
+        with self.changed:
+            self._moved_m[receiver] = x_m, y_m
             self._place()
 
     def inject(self, fault: Fault) -> None:
@@ -217,7 +224,7 @@ class Air:
             self._place()
 
     def _place(self) -> None:
-        self.room.place(self._placement, self._centre_hz - self._rig.carrier_hz)
+        self.room.place(self._placement, self._centre_hz - self._rig.carrier_hz, self._moved_m)
         self._gains = self._feed_gains()
 
     def _radiate(self) -> None:

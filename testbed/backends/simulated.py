@@ -19,7 +19,8 @@ from testbed.backends import radios
 from testbed.errors import RunError
 
 if TYPE_CHECKING:
-    from simulator.air.medium import Air, Rig
+    from simulator.air.medium import Air as Air
+    from simulator.air.medium import Rig
     from simulator.controller.board import Board
     from simulator.emulator import Emulator
     from simulator.lockstep.exchange import Exchange

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from radio.receive.own_equaliser import OwnEqualiser
 from scheme import Scheme
 from testbed.backends import radios
+from testbed.commands.live import shown
 from testbed.config.bench import Bench
 from testbed.config.channels.load import ChannelReader
 from testbed.config.further_curves import GivenCurves
@@ -20,13 +21,16 @@ from testbed.config.load import in_folder
 from testbed.config.overrides import Overrides
 from testbed.config.own_equaliser import own_equalisers, packed, with_equaliser
 from testbed.config.run_plan import RunPlan, load_plan
-from testbed.control.coordinator import Coordinator
 from testbed.control.placements import wait_for_enter
-from testbed.errors import LockError, RunError
+from testbed.errors import InputError, LockError, RunError
 from testbed.measurement.experiment import Experiment
+from testbed.measurement.findings import ideal_keys
+from testbed.measurement.live.aiming import aim
+from testbed.measurement.live.readings import Readings
 from testbed.measurement.summarising import Ending
 from testbed.measurement.totals import Totals
 from testbed.measurement.warnings import scheme_warnings
+from testbed.report.browser.launch import LivePage
 from testbed.report.live import LiveView
 from testbed.report.outputs import write_outputs
 from testbed.report.shown_run import Run
@@ -52,6 +56,8 @@ def run(
     processes: bool = True,
     report: bool = True,
     progress: bool = False,
+    live: bool = False,
+    port: int | None = None,
     operator: Callable[[], object] = wait_for_enter,
 ) -> Run:
     """Run a bench, write its run folder `out`, and return the results.
@@ -62,7 +68,8 @@ def run(
     test by name, each a `Scheme` or a pair of one and its equaliser.
 
     Without `processes`, a `sim` bench runs in this process, with the same result. `report` writes
-    report.html and its figures, and `progress` shows the live view. In a lab, `operator` blocks
+    report.html and its figures, and `progress` shows a table in the terminal. `live` serves the
+    page that `monitor` does, on `port`, without its controls. In a lab, `operator` blocks
     until the antennas have been moved; a notebook can pass `input`. A run that is cut short raises
     `RunError`, and keeps its finished placements.
     """
@@ -72,17 +79,21 @@ def run(
     plan = load_plan(bench, overrides, seed, scheme, channels, curves)
     radios.check_tools(plan, processes)
     imported = functools.partial(own_equalisers, plan.bench, source, overrides, equaliser, curves)
-    if resume:
-        log = run_folder.ResultLog(resuming.folder_to_resume(plan, out))
-    else:
-        plan = dataclasses.replace(plan, own_equalisers=imported())
-        if processes:
-            packed(plan.own_equalisers)  # refused, if at all, before a folder is made
-        if record:
-            iq_recording.check_room(Path(out or "."), plan, plan.bench.experiment.placements)
-        log = run_folder.claim_folder(out, plan.bench.name)
+    if port is not None and not live:
+        raise InputError("--port is that of the live page. Add --live.")
+    with contextlib.ExitStack() as opened:
+        page = opened.enter_context(contextlib.closing(LivePage(port))) if live else None
+        if resume:
+            log = run_folder.ResultLog(resuming.folder_to_resume(plan, out))
+        else:
+            plan = dataclasses.replace(plan, own_equalisers=imported())
+            if processes:
+                packed(plan.own_equalisers)  # refused, if at all, before a folder is made
+            if record:
+                iq_recording.check_room(Path(out or "."), plan, plan.bench.experiment.placements)
+            log = run_folder.claim_folder(out, plan.bench.name)
 
-    with contextlib.closing(log):
+        opened.callback(log.close)
         folder, earlier_versions = log.folder, plan.bench.versions
         if resume:
             plan = dataclasses.replace(plan, bench=in_folder(plan.bench, folder))
@@ -113,7 +124,7 @@ def run(
             view.say(f"Move the antennas to placement {placement + 1}, step away, and press Enter.")
             operator()
 
-        def begin() -> Coordinator:
+        def begin() -> Experiment:
             part = len(totals.parts) + 1
             samples = iq_recording.Recorder(folder, plan, part) if record else None
             started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
@@ -127,18 +138,30 @@ def run(
                     versions=versions,
                 )
             )
-            return Experiment(plan, todo, keep, ask, samples, totals).coordinator
+            return Experiment(plan, todo, keep, ask, samples, totals)
 
         try:
             if todo:
-                with view.showing(coordinator := begin()):
-                    drive(plan, coordinator, processes)
+                experiment = begin()
+                with _watched(page, plan, experiment), view.showing(experiment.coordinator):
+                    drive(plan, experiment.coordinator, processes)
         except (RunError, KeyboardInterrupt) as error:
             raise _cut_short(folder, plan, totals, error, report) from error
         except Exception as error:
             _cut_short(folder, plan, totals, RunError(f"{type(error).__name__}: {error}"), report)
             raise
         return write_outputs(folder, plan, totals, Ending(), report)
+
+
+def _watched(
+    page: LivePage | None, plan: RunPlan, experiment: Experiment
+) -> contextlib.AbstractContextManager[None]:
+    """Show the run on the page, if there is one, with frames of its own while the run waits."""
+    if not page:
+        return contextlib.nullcontext()
+    readings = Readings(experiment.coordinator)
+    experiment.meanwhile = functools.partial(aim, readings, ideal_keys=ideal_keys(plan))
+    return shown(page, plan, readings, settable=False)
 
 
 def _cut_short(

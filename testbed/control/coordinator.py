@@ -59,11 +59,21 @@ class Listener:
     def observed(self, receiver: int, observation: SurveyResult) -> None:
         """A receiver's survey."""
 
+    def spectrum(self, receiver: int, levels_db: list[float]) -> None:
+        """A receiver's spectrum, after a `Watch` order."""
+
+    def verdict(self, verdict: Verdict) -> None:
+        """What became of an assigned frame that the receivers followed."""
+
+    def stepped(self) -> None:
+        """The end of each step, before its orders go out."""
+
 
 class Coordinator:
     """Runs `job`, a generator built from this class's procedures, one `step` at a time.
 
-    It has no socket and no clock, so the same code serves processes and tests.
+    It has no socket and no clock, so the same code serves processes and tests. `placement` is the
+    one that the job has reached or is going to.
     """
 
     def __init__(
@@ -75,14 +85,16 @@ class Coordinator:
         self.bring_up = BringUp(self.nodes)
         self.lock = LockMonitor(self.nodes)
         self.finished = False
-        self._listener = listener or Listener()
+        self.listeners = [listener] if listener else []
+        self.placement = 0
+        self.awaiting_operator = False
         self._acceptance = FrameAcceptance(plan)
         self._clocks: dict[str, ClockTracker] = {}
         self._steps = job(self)
         self._carrier_hz = plan.carrier_hz
         self._stage: messages.Follow | None = None
         self._was_locked = False
-        self._placement: int | None = None
+        self._air_placement: int | None = None
         self._ticket = 0
         self._load: Load | None = None
         self._in_flight: list[int] = []
@@ -105,14 +117,16 @@ class Coordinator:
         self.finished = next(self._steps, True) is True
         if self.lock.locked != self._was_locked:
             self._was_locked = self.lock.locked
-            self._listener.event(self.nodes.now_s, "locked" if self._was_locked else "unlocked", "")
+            self._announce("locked" if self._was_locked else "unlocked")
         self._report_waiting()
+        for listener in self.listeners:
+            listener.stepped()
         return self.nodes.take_orders()
 
     def move(self, placement: int) -> Steps:
         """Have the simulated air go to a placement."""
         self.nodes.tell([AIR], messages.Move(placement))
-        while self._placement != placement:
+        while self._air_placement != placement:
             yield
 
     def tune(self, carrier_hz: int) -> None:
@@ -172,6 +186,10 @@ class Coordinator:
         while self._load and self._in_flight:
             self._load.settle(Verdict(self._in_flight.pop(0), loss_reasons.FAILED_NODE, culprit))
 
+    def _announce(self, kind: str, node: str = "") -> None:
+        for listener in self.listeners:
+            listener.event(self.nodes.now_s, kind, node)
+
     def _report_waiting(self) -> None:
         now_s, from_s = self.nodes.now_s, self._waiting_from_s
         if from_s is not None and now_s > from_s + PROGRESS_S:
@@ -180,7 +198,7 @@ class Coordinator:
                 n for n, status in self.nodes.receivers.items() if status.ticket != self._ticket
             ]
             behind = behind if self.following else self.bring_up.without_signal()
-            self._listener.event(now_s, "searching", behind[0] if behind else "")
+            self._announce("searching", behind[0] if behind else "")
 
     def _keep_lock(self) -> Steps:
         """Wait for the next reports; first align the transmitters, if one has lost its timing."""
@@ -226,36 +244,41 @@ class Coordinator:
                     self.nodes.tell([name], messages.Assign(number, tag, own))
 
     def _take(self, node: str, report: messages.Report) -> None:
-        nodes, tell = self.nodes, self._listener.event
+        nodes = self.nodes
         if isinstance(report, messages.Move) and node == AIR:
-            self._placement = report.placement
+            self._air_placement = report.placement
         elif isinstance(report, messages.TransmitterStatus) and node in self.plan.transmitters:
             nodes.transmitters[node] = report
             for applied in report.applied if node in self._clocks else ():
                 self._clocks[node].remember(applied)
             if report.underflowed:
-                tell(nodes.now_s, "underflow", node)
+                self._announce("underflow", node)
         elif node in self.plan.receivers:
             receiver = self.plan.receivers.index(node)
             if isinstance(report, messages.ReceiverStatus):
                 before = nodes.receivers.get(node, report)
                 if 0 < before.boots < report.boots:
-                    tell(nodes.now_s, "reboot", node)
+                    self._announce("reboot", node)
                 if report.overflowed and not before.overflowed:
-                    tell(nodes.now_s, "overflow", node)
+                    self._announce("overflow", node)
                 nodes.receivers[node] = report
             elif isinstance(report, messages.FrameReport) and self._stage:
                 self._acceptance.add(receiver, report)
             elif isinstance(report, messages.Sightings):
                 self.bring_up.add(receiver, report)
             elif isinstance(report, messages.Recorded):
-                self._listener.samples(receiver, report)
+                for listener in self.listeners:
+                    listener.samples(receiver, report)
+            elif isinstance(report, messages.Spectrum):
+                for listener in self.listeners:
+                    listener.spectrum(receiver, report.levels_db)
             elif (
                 isinstance(report, messages.Observed)
                 and len(report.observation.links) == self.plan.transmit_antennas
             ):
                 self.surveys[node] = report.observation
-                self._listener.observed(receiver, report.observation)
+                for listener in self.listeners:
+                    listener.observed(receiver, report.observation)
 
     def _close_frames(self) -> None:
         following = [
@@ -266,7 +289,8 @@ class Coordinator:
         for frame, verdict in self._acceptance.close_before(min(following)):
             self.lock.observe(frame)
             self._steer(frame)
-            self._listener.frame(self.nodes.now_s, frame, self.lock.locked)
+            for listener in self.listeners:
+                listener.frame(self.nodes.now_s, frame, self.lock.locked)
             if verdict:
                 self._settle(verdict)
 
@@ -288,6 +312,8 @@ class Coordinator:
                 self.lock.locked = False
                 verdict = dataclasses.replace(verdict, fault=verdict.fault or loss_reasons.NO_LOCK)
             self._load.settle(verdict)
+            for listener in self.listeners:
+                listener.verdict(verdict)
             if not verdict.fault:
                 self._counted_s = self.nodes.now_s
 

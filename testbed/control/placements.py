@@ -10,6 +10,9 @@ from testbed.control.coordinator import Coordinator
 from testbed.control.node_status import Steps
 from testbed.errors import RunError
 
+Waiting = Callable[[Callable[[], bool]], Steps]
+"""What a bench does until the function that it is given returns true."""
+
 HOP_STEP_HZ = 100_000
 _GOLDEN = 0.6180339887  # Its multiples modulo 1 are a low-discrepancy sequence.
 
@@ -37,9 +40,20 @@ def wait_for_enter() -> None:
             )
 
 
-def go_to(coordinator: Coordinator, placement: int, operator: Callable[[], object] | None) -> Steps:
+def idle(done: Callable[[], bool]) -> Steps:
+    """Send nothing but idle frames, which keep the loops running."""
+    while not done():
+        yield
+
+
+def go_to(
+    coordinator: Coordinator,
+    placement: int,
+    operator: Callable[[], object] | None,
+    meanwhile: Waiting = idle,
+) -> Steps:
     """Reach a placement. `operator` blocks until a lab's antennas have been moved."""
-    plan = coordinator.plan
+    plan, coordinator.placement = coordinator.plan, placement
     coordinator.tune(carrier_at(plan, placement))
     if plan.bench.backend != "lab":
         # Hops leave the antennas where they are, as in a lab.
@@ -54,6 +68,7 @@ def go_to(coordinator: Coordinator, placement: int, operator: Callable[[], objec
                 moved.set_exception(error)
 
         threading.Thread(target=ask, daemon=True).start()
-        while not moved.done():  # The loops keep running meanwhile.
-            yield
+        coordinator.awaiting_operator = True
+        yield from meanwhile(moved.done)
+        coordinator.awaiting_operator = False
         moved.result()

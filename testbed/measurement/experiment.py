@@ -9,7 +9,7 @@ from testbed.config.run_plan import RunPlan
 from testbed.control.coordinator import Coordinator, Listener
 from testbed.control.frame_acceptance import Frame, Verdict
 from testbed.control.node_status import Steps
-from testbed.control.placements import carrier_at, go_to
+from testbed.control.placements import Waiting, carrier_at, go_to, idle
 from testbed.errors import LockError
 from testbed.measurement.findings import diagnosed, ideal_keys
 from testbed.measurement.power_sweep import PowerSweep
@@ -26,7 +26,8 @@ FAILURES_IN_A_ROW = 3
 class Experiment(Listener):
     """Measures `placements`. `operator(n)` blocks until a lab's antennas are at placement n.
 
-    `earlier` holds what a resumed run has already done.
+    `earlier` holds what a resumed run has already done. `meanwhile` is what the bench does while
+    it waits for the operator, of which no frame or survey is kept.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Experiment(Listener):
         self._placement = 0
         self._radios_kept = False
         self._channels_kept: set[int] = set()
+        self.meanwhile: Waiting = idle
         self.coordinator = Coordinator(plan.blind, self._steps, self)
 
     def event(self, time_s: float, kind: str, node: str) -> None:
@@ -68,7 +70,8 @@ class Experiment(Listener):
                 self._keep(records.Gap(receiver, start, count))
 
     def observed(self, receiver: int, observation: SurveyResult) -> None:
-        self._keep(records.Surveyed(self._placement, receiver, observation))
+        if not self.coordinator.awaiting_operator:
+            self._keep(records.Surveyed(self._placement, receiver, observation))
 
     def _steps(self, coordinator: Coordinator) -> Steps:
         if self._recorder:
@@ -78,7 +81,7 @@ class Experiment(Listener):
             # Only a run's very first placement is measured where the antennas already stand.
             stays = placement == self._placements[0] and not self._any_measured
             ask = self._operator and functools.partial(self._operator, placement)
-            yield from go_to(coordinator, placement, None if stays else ask)
+            yield from go_to(coordinator, placement, None if stays else ask, self.meanwhile)
             try:
                 yield from diagnosed(coordinator, self._measure(placement), ideal_keys(self._plan))
                 in_a_row, self._any_measured = 0, True

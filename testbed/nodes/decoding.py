@@ -115,15 +115,17 @@ class UserDecoder:
         return demodulate(self._user, symbols[cells], sinr[cells], rungs)
 
     def snapshot(self, payload: EqualisedFrame) -> bytes:
-        """Points of the first slot at unit power, then of the first stream after the equaliser.
-
-        Only the first frame of the main curve at each power gives them.
-        """
-        (header, where), plan = payload.frame, self._plan
+        """The `points` of the main curve's first frame at each power, and otherwise nothing."""
+        where, plan = payload.frame.where, self._plan
         if where.tag in self._snapshot_tags or plan.curve_in(where.number) is not plan.main:
             return b""
         self._snapshot_tags.add(where.tag)
-        before = payload.decoder.received(header)[0][:, ofdm.DATA].ravel()[:SNAPSHOT_POINTS]
+        return self.points(payload)
+
+    def points(self, payload: EqualisedFrame) -> bytes:
+        """Points of the first slot at unit power, then of the first stream after the equaliser."""
+        received = payload.decoder.received(payload.frame.header)
+        before = received[0][:, ofdm.DATA].ravel()[:SNAPSHOT_POINTS]
         after = payload.equalised.symbols[payload.decoder.cells][: before.size]
         before = before / (np.sqrt(np.mean(np.abs(before) ** 2)) + 1e-30)
         return np.array([before[: after.size], after], np.complex64).tobytes()

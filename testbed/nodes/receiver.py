@@ -15,6 +15,7 @@ from radio.receive.frame_clock import FrameClock, SampleQueue, next_noise_floor
 from radio.receive.gain_control import GainControl
 from radio.receive.header import Header, HeaderReader, tone_envelope
 from radio.receive.symbols import clips
+from radio.survey.spectrum import spectrum_db
 from testbed.config.plan import Plan
 from testbed.nodes.decoding import ReceivedFrame, warm_up
 from testbed.nodes.frame_acceptance import fault_in
@@ -40,6 +41,8 @@ NARROW_SEARCHES = 6
 
 ALIGNED_SAMPLES = 8
 """Transmitters within half the default prefix of each other share one frame timing."""
+
+SPECTRUM_S = 0.1
 
 
 class State(Enum):
@@ -78,6 +81,7 @@ class Receiver:
         self._failed_searches = NARROW_SEARCHES
         self._search_from = 0
         self._gap_until = 0
+        self._spectrum_due = 0
         warm_up(plan)
 
     @property
@@ -126,10 +130,12 @@ class Receiver:
         elif isinstance(order, messages.Assign) and order.tag <= len(self._plan.waveform.power_db):
             self._tags[order.number] = order.tag
             self._task.expect(order)
+        elif isinstance(order, messages.Watch):
+            self._task.watched = True
         elif isinstance(order, messages.Record):
             self._record = order
         elif isinstance(order, messages.Prepare) and (order.user or 0) < self._plan.users:
-            self._task = UserTask(self._plan, self._index, order)
+            self._task = UserTask(self._plan, self._index, order, self._task.watched)
             if order.user is not None and not self._task.choosing:
                 self._antenna.play(self._pattern(order.user))
             if order.level:
@@ -166,9 +172,14 @@ class Receiver:
         samples.append(block.samples)
         if block.overflow:
             self._gap_until = now
+        reports: list[messages.Report] = []
         if self._record:
-            return [messages.Recorded(_raw(block.samples, self._record.whole), block.overflow)]
-        return []
+            raw = _raw(block.samples, self._record.whole)
+            reports.append(messages.Recorded(raw, block.overflow))
+        if self._task.watched and now >= self._spectrum_due:
+            self._spectrum_due = now + round(SPECTRUM_S * self._layout.sample_rate_hz)
+            reports.append(messages.Spectrum(spectrum_db(block.samples).tolist()))
+        return reports
 
     def _search(self) -> dict[acquisition.Sighting, float] | None:
         """The frames in the newest samples, each with its frame 0's time; None if too soon."""

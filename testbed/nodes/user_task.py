@@ -22,8 +22,9 @@ class UserTask:
     In a moving channel a payload needs the next frame's header, so its report is `held` until then.
     """
 
-    def __init__(self, plan: Plan, receiver: int, order: Prepare) -> None:
+    def __init__(self, plan: Plan, receiver: int, order: Prepare, watched: bool = False) -> None:
         self.order = order
+        self.watched = watched
         self.chosen: tuple[tuple[int, ...], ...] = ()
         self.held: FrameReport | None = None
         self._plan = plan
@@ -90,4 +91,5 @@ class UserTask:
         if rungs:
             return replace(report, blocks=decoder.blocks(payload, rungs))
         snapshot = decoder.snapshot(payload) if self.order.snapshots else b""
-        return replace(report, decoding=decoder.measure(payload), snapshot=snapshot)
+        points = decoder.points(payload) if self.watched else b""
+        return replace(report, decoding=decoder.measure(payload), snapshot=snapshot, points=points)

@@ -26,6 +26,7 @@ Count = Annotated[int, Meta(ge=0, lt=2**48)]
 Carrier = Annotated[int, Meta(ge=70_000_000, le=6_000_000_000)]
 Hertz = Annotated[float, Meta(ge=-1e6, le=1e6)]
 Delay = Annotated[float, Meta(ge=-1e12, le=1e12)]
+Metres = Annotated[float, Meta(ge=0, le=200)]
 Variance = Annotated[float, Meta(gt=0, le=1e30)]
 
 
@@ -123,6 +124,18 @@ class Move(Message, frozen=True):
     """To the air: go to this placement. The air sends it back when it has."""
 
     placement: Count
+
+
+class Place(Message, frozen=True):
+    """To the air: put this receiver's first antenna here in the room, until the next `Move`."""
+
+    receiver: Index
+    x_m: Metres
+    y_m: Metres
+
+
+class Watch(Message, frozen=True):
+    """To a receiver: report `points` and a `Spectrum` too. Release 0.2.0 ignores it."""
 
 
 class Stop(Message, frozen=True):
@@ -244,7 +257,8 @@ class FrameReport(Message, frozen=True):
     `weights` is 1 / variance of `offsets_hz`, or 0 if the antenna was not detected. `fault` is
     empty, or why the frame cannot count. `channel` holds complex64 (antennas, modes, 52) responses
     at full power over the rms noise, and `snapshot` complex64 (2, n) points before and after the
-    equaliser. `blocks` are the payload's coded blocks, each empty if its CRC failed.
+    equaliser. `blocks` are the payload's coded blocks, each empty if its CRC failed. `points`
+    is a snapshot of any curve's frame, for the live page alone.
     """
 
     number: int
@@ -258,6 +272,13 @@ class FrameReport(Message, frozen=True):
     channel: bytes = b""
     snapshot: bytes = b""
     blocks: tuple[bytes, ...] = ()
+    points: bytes = b""
+
+
+class Spectrum(Message, frozen=True):
+    """A receiver's newest samples, in dB below full scale per bin, in order of frequency."""
+
+    levels_db: Annotated[list[float], Meta(max_length=1024)]
 
 
 class Recorded(Message, frozen=True):
@@ -274,7 +295,19 @@ class Observed(Message, frozen=True):
 
 
 Order: TypeAlias = (
-    Beacon | Search | Listen | Follow | Steer | Assign | Prepare | Record | Move | Open | Stop
+    Beacon
+    | Search
+    | Listen
+    | Follow
+    | Steer
+    | Assign
+    | Prepare
+    | Record
+    | Move
+    | Open
+    | Stop
+    | Place
+    | Watch
 )
 Report: TypeAlias = (
     Hello
@@ -287,6 +320,7 @@ Report: TypeAlias = (
     | FrameReport
     | Recorded
     | Observed
+    | Spectrum
 )
 
 

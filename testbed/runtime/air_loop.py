@@ -9,16 +9,18 @@ from testbed.backends import simulated
 from testbed.backends.simulated import Addresses
 from testbed.config.plan import AIR
 from testbed.config.run_plan import RunPlan
-from testbed.protocol.messages import Hello, Move, Order, Report
+from testbed.protocol.messages import Hello, Move, Order, Place, Report
 from testbed.runtime.node_loop import joined, joined_in_lockstep, stopped
 
 
-def apply_moves(move: Callable[[int], None], orders: list[Order]) -> list[Report]:
-    """Apply the `Move` orders, and return them as the air's acknowledgement."""
-    moves = [order for order in orders if isinstance(order, Move)]
-    for order in moves:
-        move(order.placement)
-    return list(moves)
+def apply_moves(air: "simulated.Air", orders: list[Order]) -> list[Report]:
+    """Move the antennas as ordered. The `Move` orders are returned as the air's acknowledgement."""
+    for order in orders:
+        if isinstance(order, Move):
+            air.move(order.placement)
+        elif isinstance(order, Place):
+            air.move_receiver(order.receiver, order.x_m, order.y_m)
+    return [order for order in orders if isinstance(order, Move)]
 
 
 def serve_emulated(plan: RunPlan, address: str, announce: Callable[[Addresses], None]) -> None:
@@ -30,7 +32,7 @@ def serve_emulated(plan: RunPlan, address: str, announce: Callable[[Addresses], 
             announce(addresses)
             link.send([Hello(plan.digests())])
             while not stopped(orders := link.receive(0)):
-                link.send(apply_moves(emulator.air.move, orders))
+                link.send(apply_moves(emulator.air, orders))
                 emulator.step()
 
 
@@ -46,5 +48,5 @@ def serve_simulated(plan: RunPlan, address: str, ends: Mapping[str, socket]) -> 
                 wire.send(delivery)
             if stopped(orders := link.receive(None)):
                 return
-            link.send(apply_moves(exchange.air.move, orders))
+            link.send(apply_moves(exchange.air, orders))
             exchange.air.tick()

@@ -25,7 +25,7 @@ class OneProcess:
     def step(self) -> None:
         """Run one round, which is one tick of the air."""
         deliveries = self._exchange.trade([radio.request() for radio in self._radios.values()])
-        reports = {AIR: apply_moves(self.air.move, self._orders.get(AIR, []))}
+        reports = {AIR: apply_moves(self.air, self._orders.get(AIR, []))}
         self.air.tick()
         for (name, node), delivery in zip(self.nodes.items(), deliveries, strict=True):
             self._radios[name].accept(delivery)

@@ -3,6 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 import scipy.special
@@ -60,6 +61,17 @@ def mode_separation(channels: Complex | Sequence[Complex], wanted: Mask) -> Real
     counts = against.sum(axis=1)
     sums = (_separabilities(channels).mean(axis=0) * against[:, None]).sum(axis=2)
     return np.where(counts > 0, 2 * sums.min(axis=1) / counts.clip(1), np.nan)
+
+
+def worst_separation(scheme: Scheme, receiver: int, channels: Complex) -> float | None:
+    """The least `separability` that the scheme relies on, from (antennas, its modes, subcarriers).
+
+    Each two antennas are separated by whichever two modes do it best. It is None for one mode.
+    """
+    sharing = _sharing_a_mask(scheme)[receiver] & ~np.eye(len(channels), dtype=bool)
+    if channels.shape[1] < 2 or not sharing.any():
+        return None
+    return float(separability(channels).max(axis=0)[sharing].min())
 
 
 def weak_modes(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
@@ -197,6 +209,7 @@ def _weakness_db(evidence: Evidence, users: Whole) -> Real:
     return np.asarray(below_db * weak)
 
 
+@lru_cache(maxsize=32)
 def _sharing_a_mask(scheme: Scheme) -> Mask:
     """(receivers, antennas, antennas): the pairs that only a receiver's modes can separate.
 

@@ -1,0 +1,1 @@
+"""What the live page shows, and the frames that are sent for it alone."""

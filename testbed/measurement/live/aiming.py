@@ -1,0 +1,77 @@
+"""A job that sends every curve at one power, and stores nothing, while people move the antennas."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from testbed.control.frame_acceptance import Verdict
+from testbed.control.node_status import Steps
+from testbed.errors import LockError
+from testbed.measurement.channel_distance import NEARLY_SAME, channel_distances
+from testbed.measurement.findings import diagnosed
+from testbed.measurement.live.readings import Readings
+
+PASS_S = 0.2
+"""A receiver that plays several users stays with each for this long."""
+
+LEAST_S, MOST_S = 1.0, 5.0
+"""The receivers set their gains, choose their modes and survey the band anew when the channels have
+changed, but no sooner and no later than this. It interrupts the data for a quarter of a second."""
+
+
+def aim(readings: Readings, done: Callable[[], bool], ideal_keys: frozenset[str]) -> Steps:
+    """Send until `done`. A bench that fails to lock is diagnosed, and tried again."""
+    while not done():
+        try:
+            yield from diagnosed(readings.coordinator, _every_pass(readings, done), ideal_keys)
+        except LockError as error:
+            readings.failure = error.findings
+
+
+def _every_pass(readings: Readings, done: Callable[[], bool]) -> Steps:
+    coordinator, passes = readings.coordinator, readings.plan.passes
+    for users in passes:
+        if not done():
+            yield from coordinator.prepare(users, level=users == passes[0])
+            yield from coordinator.send(_SteadyLoad(readings, done))
+
+
+class _SteadyLoad:
+    """A `coordinator.Load`. Some frames stay idle, since those give the channels at any power."""
+
+    def __init__(self, readings: Readings, done: Callable[[], bool]) -> None:
+        self._readings = readings
+        self._done = done
+        self._nodes = readings.coordinator.nodes
+        self._from_s = self._nodes.now_s
+        self._prepared_on = dict(readings.channels)
+        self._in_flight = 0
+        self._ending = False
+
+    @property
+    def finished(self) -> bool:
+        self._ending = self._ending or self._done() or self._due()
+        return self._ending and not self._in_flight
+
+    def assign(self, number: int) -> tuple[int, tuple[()]] | None:
+        plan, power = self._readings.plan, self._readings.power
+        if self._ending or power is None or not number % (len(plan.curves) + 1):
+            return None
+        self._in_flight += 1
+        return power + 1, ()
+
+    def settle(self, verdict: Verdict) -> None:
+        self._in_flight -= 1
+
+    def _due(self) -> bool:
+        elapsed_s, now = self._nodes.now_s - self._from_s, self._readings.channels
+        if len(self._readings.plan.passes) > 1:
+            return elapsed_s > PASS_S
+        self._prepared_on = now | self._prepared_on
+        distances = (
+            channel_distances(*np.array([now[name], self._prepared_on[name]])[:, None, None])
+            for name in now
+        )
+        return elapsed_s > MOST_S or (
+            elapsed_s > LEAST_S and any(d > NEARLY_SAME for d in distances)
+        )

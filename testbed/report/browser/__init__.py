@@ -1,0 +1,1 @@
+"""The live page, which Bokeh serves from a process of its own."""
