@@ -184,12 +184,16 @@ def keys(folder: Path) -> None:
 @_seed_option
 @click.option("--real-time", is_flag=True, help="Underflow as radios do if a host is too slow.")
 def emulate(bench: str, seed: int | None, overrides: tuple[str, ...], real_time: bool) -> None:
-    """Serve virtual radios and controllers until stopped, and print their addresses."""
+    """Serve virtual radios and controllers until stopped, and print their addresses.
+
+    Enter moves the antennas to the next placement.
+    """
     from testbed.commands.emulate import emulate
 
     with emulate(bench, seed=seed, overrides=overrides, real_time=real_time) as served:
         click.echo(served.describe())
         try:
+            served.follow_input(click.echo)
             served.wait()
         except KeyboardInterrupt:
             click.echo(served.pace())

@@ -1,9 +1,11 @@
 """Serves a bench's virtual devices to other programs: the Python form of `bia emulate`."""
 
 import contextlib
+import math
+import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -11,11 +13,19 @@ from testbed.backends import simulated
 from testbed.config.bench import Bench
 from testbed.config.dry_run import dry_run_of
 from testbed.config.load import read_source
+from testbed.control.placements import read_line
+from testbed.errors import InputError
 from testbed.config.overrides import Overrides
 from testbed.config.run_plan import RunPlan, load_plan
 
 PATIENCE_S = 2.0
 """How long the air waits for a program that has opened a stream but does not serve it."""
+
+MOST_PLACEMENTS = 100_000
+MOVES = (
+    "# Press Enter to move the antennas to the next placement, or type a placement's number.\n"
+    "# In a room, `2 5.5 3` puts receiver 2 at x = 5.5 m, y = 3 m."
+)
 
 
 class Emulation:
@@ -30,6 +40,7 @@ class Emulation:
         self.addresses = addresses
         self.uris = dict(zip(plan.nodes, addresses.uris, strict=True))
         self.ports = dict(zip(plan.receivers, addresses.ports, strict=True))
+        self._placement = 0
         self._started = time.monotonic()
         self._closing = threading.Event()
         self._thread = ThreadPoolExecutor(1)
@@ -56,11 +67,54 @@ class Emulation:
         for name, port in self.ports.items():
             lines += ["", "[[receivers]]", f'uri = "{self.uris[name]}"', f'port = "{port}"']
         options = " ".join(f"--set {key}={value}" for key, value in self.overrides.items())
-        return "\n".join([*lines, "", f"# Or as options: {options}", "# Ready."])
+        return "\n".join([*lines, "", f"# Or as options: {options}", MOVES, "# Ready."])
 
     def move(self, placement: int) -> None:
         """Move the antennas to a placement, counted from 0, as a lab's operator would."""
         self.emulator.air.move(placement)
+        self._placement = placement
+
+    def move_receiver(self, receiver: int, x_m: float, y_m: float) -> tuple[float, float]:
+        """Put a receiver, counted from 0, as near to this point of the room as the walls allow."""
+        plan = self._plan
+        if not (room := plan.bench.simulator.room):
+            raise InputError("this bench has no room. Add one: --set 'simulator.room={}'")
+        if receiver not in range(len(plan.receivers)):
+            raise InputError(f"the bench has receivers 1 to {len(plan.receivers)}.")
+        if not math.isfinite(x_m + y_m):
+            raise InputError("a position is two numbers, in metres.")
+        point_m = room.nearest_inside_m(x_m, y_m, plan.layout.modes)
+        self.emulator.air.move_receiver(receiver, *point_m)
+        return point_m
+
+    def obey(self, line: str) -> str:
+        """Move the antennas as a typed line says, and return the answer. See `MOVES`."""
+        try:
+            match line.split():
+                case [] | [_]:
+                    number = int(line.strip() or self._placement + 2)
+                    if 1 <= number <= MOST_PLACEMENTS:
+                        self.move(number - 1)
+                        return f"# The antennas are at placement {number}."
+                case [receiver, x, y]:
+                    x_m, y_m = self.move_receiver(int(receiver) - 1, float(x), float(y))
+                    return f"# Receiver {receiver} is at x = {x_m:g} m, y = {y_m:g} m."
+        except InputError as error:
+            return f"# Nothing has moved: {error}"
+        except ValueError:
+            pass
+        return f"# Nothing has moved.\n{MOVES}"
+
+    def follow_input(self, show: Callable[[str], object]) -> None:
+        """`obey` standard input in the background, for as long as it can be read."""
+
+        def follow() -> None:
+            with contextlib.suppress(OSError):
+                while (line := read_line()) is not None:
+                    show(self.obey(line))
+
+        signal.signal(signal.SIGTTIN, signal.SIG_IGN)  # A background job's read would stop it.
+        threading.Thread(target=follow, daemon=True).start()
 
     def pace(self) -> str:
         """Compare air time with the wall clock, with which a real-time emulation must keep up."""

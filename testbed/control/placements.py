@@ -29,15 +29,22 @@ def carrier_at(plan: Plan, placement: int) -> int:
     )
 
 
+def read_line() -> str | None:
+    """The next line of standard input, or None if it has ended."""
+    line = b""
+    # Not input(): a thread that holds sys.stdin's lock would abort the interpreter's exit.
+    while (key := os.read(0, 1)) not in (b"\n", b""):
+        line += key
+    return line.decode(errors="replace") if key else None
+
+
 def wait_for_enter() -> None:
     """Block until a line comes on standard input."""
-    # Not input(): a thread that holds sys.stdin's lock would abort the interpreter's exit.
-    while (key := os.read(0, 1)) != b"\n":
-        if not key:
-            raise RunError(
-                "standard input has ended, so nobody can move the antennas. Run in a terminal, "
-                'or set experiment.move = "hop".'
-            )
+    if read_line() is None:
+        raise RunError(
+            "standard input has ended, so nobody can move the antennas. Run in a terminal, "
+            'or set experiment.move = "hop".'
+        )
 
 
 def idle(done: Callable[[], bool]) -> Steps:

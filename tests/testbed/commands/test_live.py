@@ -1,0 +1,162 @@
+"""What the live page is sent and can set, without a browser."""
+
+import math
+import socket
+import sys
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+import testbed
+from radio.survey.spectrum import spectrum_db
+from simulator.settings import Fault
+from testbed import InputError, RunError
+from testbed.commands.monitor import _with_comparisons
+from testbed.config.run_plan import load_plan
+from testbed.control.coordinator import Coordinator
+from testbed.measurement.live.aiming import aim
+from testbed.measurement.live.pictures import Pictures
+from testbed.measurement.live.readings import Readings
+from testbed.measurement.live.trend import Trend
+from testbed.protocol.live import MoveReceiver, SetPower, ShowCurve
+from testbed.protocol.messages import FrameReport, Watch
+from testbed.runtime.one_process import OneProcess
+
+SMALL = {"scheme.users": 2, "simulator.controller_boot_s": 0, "experiment.baselines": []}
+
+
+class Monitored(OneProcess):
+    """`bia monitor`, stepped by a test, with air time for a clock."""
+
+    def __init__(self, bench, overrides, settable=True):
+        self.plan = plan = _with_comparisons(load_plan(bench, overrides))
+
+        def job(_):
+            yield from aim(readings, lambda: False, frozenset())
+
+        coordinator = Coordinator(plan.blind, job)
+        readings = Readings(coordinator)
+        self.pictures = Pictures(plan, readings, settable)
+        super().__init__(plan, coordinator)
+
+    def until(self, condition, within_s=3.0):
+        end_s = self.air.now_s + within_s
+        while not condition(picture := self.pictures.picture(self.air.now_s)):
+            assert self.air.now_s < end_s, picture.findings
+            for _ in range(4):
+                self.step()
+        return picture
+
+    def after(self, seconds, *controls):
+        for control in controls:
+            self.pictures.obey(control)
+        end_s = self.air.now_s + seconds
+        return self.until(lambda p: self.air.now_s > end_s and p.rates, seconds + 3)
+
+
+def test_the_picture_follows_the_true_channels_through_each_control():
+    bench = Monitored("sim-room", SMALL)
+    first = bench.after(0)
+    assert (first.phase, first.evidence, first.findings) == ("live", "simulated", [])
+    assert first.curves == ["Alignment", "OFDMA", "Antennas still"]
+    assert first.rates.gain == pytest.approx(first.rates.sum_rate / first.rates.baseline_rate)
+
+    def true_amplitudes(picture):
+        gains = bench.air.room.gains(0).sum(axis=-1)
+        return np.abs(gains) * 10 ** ((40 + picture.powers_db[picture.power]) / 20)
+
+    def check(picture):
+        shown = 10 ** (np.array([receiver.levels_db for receiver in picture.receivers]) / 20)
+        assert shown == pytest.approx(true := true_amplitudes(picture), abs=0.15 * true.max())
+        for user, (a, b) in zip(picture.users, bench.air.room.gains(0).sum(axis=-1), strict=True):
+            apart = 1 - abs(np.vdot(a, b)) ** 2 / np.vdot(a, a).real / np.vdot(b, b).real
+            assert user.separation == pytest.approx(apart, abs=0.12)
+
+    check(first)
+    moved = bench.after(0.5, MoveReceiver(1, 1e9, -3.0))
+    assert moved.room.receivers_m == [first.room.receivers_m[0], (8, 0)]
+    assert moved.receivers[1].levels_db != pytest.approx(np.array(first.receivers[1].levels_db), abs=1)
+    check(moved)
+    lower = bench.after(0.1, SetPower(first.power - 1))
+    assert lower.snr_db == pytest.approx(moved.snr_db - 10, abs=1) and lower.rates.change is None
+    assert lower.rates.sum_rate < moved.rates.sum_rate - 1
+    still = bench.after(0, ShowCurve(2))
+    assert still.rates.sum_rate == still.history.sum_rates[-1] != lower.rates.sum_rate
+    wrong = ShowCurve(3), ShowCurve(-1), SetPower(5), SetPower(-1), MoveReceiver(2, 1, 1)
+    same = bench.after(0, *wrong, MoveReceiver(0, math.nan, 1))
+    assert (same.curve, same.power, same.room) == (2, lower.power, moved.room)
+
+
+def test_a_page_that_is_not_settable_changes_nothing():
+    bench = Monitored("sim-room", SMALL, settable=False)
+    before = bench.pictures.picture(0)
+    for control in (ShowCurve(1), SetPower(0), MoveReceiver(0, 1, 1)):
+        bench.pictures.obey(control)
+    after = bench.pictures.picture(0)
+    assert (after.curve, after.power, after.room) == (before.curve, before.power, before.room)
+    assert not bench.coordinator.nodes.take_orders()
+
+
+def test_a_lost_lock_withdraws_the_numbers_names_the_receiver_and_is_tried_again():
+    bench = Monitored("sim-ideal", SMALL | {"sync.lock_timeout_s": 1.2})
+    bench.after(0)
+    bench.air.inject(Fault("stuck", node=2))
+    picture = bench.until(lambda p: not p.rates, within_s=1.6)
+    assert all(user.sinr_db is None and not user.after for user in picture.users)
+    picture = bench.until(lambda p: p.findings, within_s=4)
+    assert picture.phase == "searching" and "receiver 2" in picture.findings[0]
+    assert math.isnan(picture.history.sum_rates[-1])
+    bench.air.antennas[1].stuck = False
+    assert bench.until(lambda p: p.rates, within_s=6).findings == []
+
+
+def test_one_receiver_plays_every_user_and_a_tone_is_seen_and_named():
+    tone = {"simulator.interferers": [{"offset_hz": 250e3, "level_db": -22}], "receivers": [{}]}
+    picture = Monitored("sim-pluto", SMALL | tone).after(0)
+    assert [user.title for user in picture.users] == [f"user {n} at receiver 1" for n in (1, 2)]
+    assert any(text.startswith("[tone]") for text in picture.findings)
+    assert len(picture.receivers[0].spectrum_db) == 256
+
+
+def test_a_receiver_of_the_last_release_still_counts_and_is_told_to_update():
+    bench = Monitored("sim-ideal", SMALL)
+    bench._orders["receiver 2"].remove(Watch())
+    picture = bench.after(0)
+    assert [bool(user.after) for user in picture.users] == [True, False]
+    assert [text for text in picture.findings if "Update" in text and "receiver 2" in text]
+
+
+def test_a_tone_reads_its_own_level_in_its_own_bin():
+    levels_db = spectrum_db(np.complex64(0.1) * np.exp(2j * np.pi * np.arange(5000) / 4))
+    assert levels_db.argmax() == 128 + 64 and levels_db.max() == pytest.approx(-20, abs=0.01)
+
+
+def test_the_trend_keeps_the_last_move_and_ignores_scatter():
+    trend, rng = Trend(), np.random.default_rng(1)
+    rates = np.repeat([10, 8, 11, 11.1], 24) + rng.uniform(-0.05, 0.05, 96)
+    changes = [trend.change(n / 8, rate) for n, rate in enumerate(rates)]
+    assert changes[:24] == [None] * 24
+    assert changes[24:] == pytest.approx([-2] * 24 + [3] * 24 + [3.1] * 24, abs=0.11)
+
+
+def test_a_live_run_stores_the_same_records_as_a_plain_one(tmp_path):
+    keys = SMALL | {"experiment.placements": 2, "experiment.power_db": [-30, -10]}
+    keys |= {"experiment.baselines": ["ofdma"], "experiment.choose_modes": True}
+    options = {"overrides": keys, "processes": False, "report": False}
+    plain = testbed.run("sim-room", tmp_path / "plain", **options)
+    live = testbed.run("sim-room", tmp_path / "live", live=True, port=0, **options)
+    assert live.summary == plain.summary
+    stored = [(run.folder / "results.jsonl").read_text().split("\n")[1:] for run in (live, plain)]
+    assert stored[0] == stored[1]
+
+
+def test_a_port_in_use_or_a_missing_library_is_named_before_anything_starts(tmp_path, monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(InputError, match="in use"):
+        testbed.run("sim-ideal", tmp_path / "run", live=True, port=taken.getsockname()[1])
+    with pytest.raises(InputError, match="Add --live"):
+        testbed.run("sim-ideal", tmp_path / "run", port=0)
+    monkeypatch.setitem(sys.modules, "bokeh", None)
+    with pytest.raises(RunError, match=r"pip install .*\[live\]"):
+        testbed.monitor("sim-ideal")
+    assert not list(tmp_path.iterdir())
