@@ -13,10 +13,10 @@ from testbed.backends import simulated
 from testbed.config.bench import Bench
 from testbed.config.dry_run import dry_run_of
 from testbed.config.load import read_source
-from testbed.control.placements import read_line
-from testbed.errors import InputError
 from testbed.config.overrides import Overrides
 from testbed.config.run_plan import RunPlan, load_plan
+from testbed.control.placements import read_line
+from testbed.errors import InputError
 
 PATIENCE_S = 2.0
 """How long the air waits for a program that has opened a stream but does not serve it."""

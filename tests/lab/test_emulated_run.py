@@ -2,6 +2,7 @@
 
 import contextlib
 import signal
+import subprocess
 import tomllib
 
 import numpy as np
@@ -32,7 +33,8 @@ def test_the_real_drivers_and_firmware_keep_the_simulations_rate_and_beat_tdma(t
 
 
 def test_four_users_on_three_plutos_at_the_addresses_that_bia_emulate_prints(tmp_path):
-    with contextlib.closing(Command(tmp_path, "emulate", "lab-four-users")) as emulator:
+    emulator = Command(tmp_path, "emulate", "lab-four-users", stdin=subprocess.PIPE)
+    with contextlib.closing(emulator):
         emulator.until(lambda: "# Ready." in emulator.stdout)
         devices = tomllib.loads(emulator.stdout)
         assert [entry["users"] for entry in devices["transmitters"]] == [[1, 2], [3, 4]]
@@ -52,6 +54,9 @@ def test_four_users_on_three_plutos_at_the_addresses_that_bia_emulate_prints(tmp
         done = bia("run", bench, "--out", tmp_path / "run", program=BIA_WITHOUT_REPORT)
         assert done.returncode == 0, done.stderr
 
+        emulator.process.stdin.write(b"\n")
+        emulator.process.stdin.flush()
+        emulator.until(lambda: "at placement 2" in emulator.stdout)
         emulator.process.send_signal(signal.SIGINT)
         emulator.ends(0)
 

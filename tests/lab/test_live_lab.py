@@ -1,14 +1,16 @@
 """The live page's frames in a lab, and the emulator's moves."""
 
 import signal
-import subprocess
 
 import numpy as np
+import pytest
 
 import testbed
 import testbed.commands.run
 from testbed.protocol.live import SetPower
 from tests.lab.rig import BRIEF, GAIN_DB, assert_aligned, eventually, lab_tables
+
+pytestmark = pytest.mark.needs("libiio", "avr")
 
 
 class KeptPage:
@@ -61,7 +63,7 @@ def test_ctrl_c_ends_the_monitor_with_every_radio_silent(open_lab):
     assert "http://127.0.0.1:" in monitor.stderr and lab.unsafe() == []
 
 
-def test_typed_lines_move_the_emulated_antennas(open_lab):
+def test_typed_lines_move_the_emulated_antennas():
     with testbed.emulate("lab-two-plutos", overrides={"simulator.room": {}}) as served:
 
         def after(line):

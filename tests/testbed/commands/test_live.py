@@ -6,7 +6,6 @@ import sys
 
 import numpy as np
 import pytest
-from msgspec.structs import replace
 
 import testbed
 from radio.survey.spectrum import spectrum_db
@@ -20,7 +19,7 @@ from testbed.measurement.live.pictures import Pictures
 from testbed.measurement.live.readings import Readings
 from testbed.measurement.live.trend import Trend
 from testbed.protocol.live import MoveReceiver, SetPower, ShowCurve
-from testbed.protocol.messages import FrameReport, Watch
+from testbed.protocol.messages import Watch
 from testbed.runtime.one_process import OneProcess
 
 SMALL = {"scheme.users": 2, "simulator.controller_boot_s": 0, "experiment.baselines": []}
@@ -68,7 +67,8 @@ def test_the_picture_follows_the_true_channels_through_each_control():
 
     def check(picture):
         shown = 10 ** (np.array([receiver.levels_db for receiver in picture.receivers]) / 20)
-        assert shown == pytest.approx(true := true_amplitudes(picture), abs=0.15 * true.max())
+        true = true_amplitudes(picture)
+        assert shown == pytest.approx(true, abs=0.15 * true.max())
         for user, (a, b) in zip(picture.users, bench.air.room.gains(0).sum(axis=-1), strict=True):
             apart = 1 - abs(np.vdot(a, b)) ** 2 / np.vdot(a, a).real / np.vdot(b, b).real
             assert user.separation == pytest.approx(apart, abs=0.12)
@@ -76,7 +76,9 @@ def test_the_picture_follows_the_true_channels_through_each_control():
     check(first)
     moved = bench.after(0.5, MoveReceiver(1, 1e9, -3.0))
     assert moved.room.receivers_m == [first.room.receivers_m[0], (8, 0)]
-    assert moved.receivers[1].levels_db != pytest.approx(np.array(first.receivers[1].levels_db), abs=1)
+    assert moved.receivers[1].levels_db != pytest.approx(
+        np.array(first.receivers[1].levels_db), abs=1
+    )
     check(moved)
     lower = bench.after(0.1, SetPower(first.power - 1))
     assert lower.snr_db == pytest.approx(moved.snr_db - 10, abs=1) and lower.rates.change is None
