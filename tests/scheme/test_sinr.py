@@ -29,7 +29,9 @@ def test_the_compiled_loop_gives_the_sinrs_of_its_twin(keys, kind):
             many, few = (
                 stream_sinrs(scheme, 1, each, kind, errors, AMPLITUDES).sinr for each in (h, h[-9:])
             )
-            np.testing.assert_allclose(many[..., -9:], few, rtol=1e-4, atol=1e-9)
+            # ZF's loading is 1e-13 of the trace, so rounding leaves it three digits at worst.
+            digits = 2e-3 if kind == "zf" else 1e-5
+            np.testing.assert_allclose(many[..., -9:], few, rtol=digits, atol=1e-9)
 
 
 def test_the_elimination_order_lists_every_entry_of_the_cholesky_factor():

@@ -11,8 +11,8 @@ from testbed.measurement.channel_distance import NEARLY_SAME, channel_distances
 from testbed.measurement.findings import diagnosed
 from testbed.measurement.live.readings import Readings
 
-PASS_S = 0.2
-"""A receiver that plays several users stays with each for this long."""
+PASS_CYCLES = 2
+"""A receiver that plays several users stays with each for about so many frames of every curve."""
 
 LEAST_S, MOST_S = 1.0, 5.0
 """The receivers set their gains, choose their modes and survey the band anew when the channels have
@@ -45,7 +45,7 @@ class _SteadyLoad:
         self._nodes = readings.coordinator.nodes
         self._from_s = self._nodes.now_s
         self._prepared_on = dict(readings.channels)
-        self._in_flight = 0
+        self._assigned = self._in_flight = 0
         self._ending = False
 
     @property
@@ -57,6 +57,7 @@ class _SteadyLoad:
         plan, power = self._readings.plan, self._readings.power
         if self._ending or power is None or not number % (len(plan.curves) + 1):
             return None
+        self._assigned += 1
         self._in_flight += 1
         return power + 1, ()
 
@@ -65,8 +66,9 @@ class _SteadyLoad:
 
     def _due(self) -> bool:
         elapsed_s, now = self._nodes.now_s - self._from_s, self._readings.channels
-        if len(self._readings.plan.passes) > 1:
-            return elapsed_s > PASS_S
+        plan = self._readings.plan
+        if len(plan.passes) > 1:
+            return self._assigned >= PASS_CYCLES * len(plan.curves) or elapsed_s > LEAST_S
         self._prepared_on = now | self._prepared_on
         distances = (
             channel_distances(*np.array([now[name], self._prepared_on[name]])[:, None, None])

@@ -18,7 +18,7 @@ from testbed.errors import Finding
 from testbed.measurement.findings import findings, ideal_keys
 from testbed.measurement.findings.evidence import Evidence
 from testbed.measurement.findings.modes import worst_separation
-from testbed.measurement.live.readings import STALE_S, Readings
+from testbed.measurement.live.readings import Readings
 from testbed.measurement.live.trend import Trend
 from testbed.protocol import live
 from testbed.protocol.messages import Place
@@ -124,7 +124,7 @@ class Pictures:
             self._rates = [self._rates_of(curve, rates, time_s) for curve in range(len(rates))]
             self._rates_s = air_s
             self._history.append((time_s, rates))
-        elif not readings.points or air_s > self._rates_s + STALE_S * len(plan.passes):
+        elif not readings.points or air_s > self._rates_s + readings.lasting_s:
             self._rates = []
             self._history.append((time_s, np.full(len(plan.curves), np.nan)))
         while self._history and self._history[0][0] < time_s - live.HISTORY_S:

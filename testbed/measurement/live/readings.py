@@ -19,8 +19,10 @@ FRAMES_AVERAGED = 3
 SURVEYS_KEPT = 2
 
 STALE_S = 0.7
-"""After this much air time without a valid frame, the readings describe the past. A user's own
-are given as long for each pass."""
+"""After this much air time without a valid frame, the readings describe the past."""
+
+PASS_S = 1.2
+"""A user's own readings last this much longer for each other user that its receiver plays."""
 
 
 class Readings(Listener):
@@ -46,6 +48,7 @@ class Readings(Listener):
         self.outdated: set[str] = set()
         self.failure: tuple[Finding, ...] = ()
         self.valid_s = math.inf
+        self.lasting_s = STALE_S + PASS_S * (len(plan.passes) - 1)
         self._decoded_s: dict[tuple[int, int], float] = {}
         self._placement = coordinator.placement
         coordinator.listeners.append(self)
@@ -112,6 +115,6 @@ class Readings(Listener):
         if now_s > self.valid_s + STALE_S:
             self.channels.clear()
         for at, time_s in list(self._decoded_s.items()):
-            if not self.channels or now_s > time_s + STALE_S * len(self.plan.passes):
+            if not self.channels or now_s > time_s + self.lasting_s:
                 for kept in (self.decoded, self.points, self._decoded_s):
                     kept.pop(at, None)
