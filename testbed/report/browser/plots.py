@@ -1,0 +1,125 @@
+"""The live page's three Bokeh plots, and the properties that draw a `Picture` on them."""
+
+import math
+from typing import Any
+
+import numpy as np
+from bokeh.models import ColumnDataSource, Range1d
+from bokeh.plotting import figure
+from numpy.typing import ArrayLike
+
+from testbed.protocol.live import HISTORY_S, Picture
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+"""Okabe and Ito's, which the colour-blind can tell apart."""
+
+_GREY = "#6b7480"
+
+CAPTION = 0.24
+"""The height of a user's caption, in widths of a constellation."""
+
+_REACH = 1.9
+"""A constellation shows I and Q up to this, where the points have unit power."""
+
+_MOST_POINTS = 2048
+"""Drawing takes time by the point, so many users share this number."""
+
+
+def grid(users: int) -> tuple[int, int]:
+    """The columns and bands of users. Each has a caption, over its two constellations."""
+    bands = math.ceil(math.sqrt(users / 6.5))
+    return math.ceil(users / bands), bands
+
+
+def constellations() -> figure:
+    """One transparent canvas over all the users' tiles, since each canvas has a cost."""
+    plot = _plot("constellations", (0, 1), (0, 1))
+    plot.update(min_border=0, outline_line_color=None)
+    plot.axis.visible = plot.grid.visible = False
+    for name, colour in (("before", _GREY), ("after", COLOURS[0])):
+        source = _source(name, "x", "y")
+        plot.scatter(source=source, x="x", y="y", size=4, color=colour, line_color=None)
+    ideal = _source("ideal", "x", "y")
+    plot.scatter(source=ideal, x="x", y="y", marker="cross", size=7, color=COLOURS[1])
+    return plot
+
+
+def history() -> figure:
+    plot = _plot("history", (-HISTORY_S, 0), (0, 1), "Time (s)", "Sum rate (bit/s/Hz)")
+    source = _source("rates", "time", "own", "baseline")
+    plot.line("time", "baseline", source=source, line_width=3, color=COLOURS[4], line_join="bevel")
+    plot.line("time", "own", source=source, line_width=5, color=COLOURS[0], line_join="bevel")
+    return plot
+
+
+def spectrum() -> figure:
+    plot = _plot("spectrum", (-1, 1), (-100, 0), "Offset from the carrier (MHz)", "dBFS per bin")
+    source = _source("spectra", "xs", "ys", "colour")
+    plot.multi_line("xs", "ys", source=source, line_width=1.5, color="colour")
+    return plot
+
+
+def properties(picture: Picture) -> dict[str, dict[str, Any]]:
+    """Each model's, by its name."""
+    past, edge_mhz = picture.history, picture.sample_rate_hz / 2e6
+    highest = max(filter(math.isfinite, [1, *past.sum_rates, *past.baseline_rates]))
+    step = 2 if highest < 10 else 5
+    spectra = [np.array(receiver.spectrum_db, np.float32) for receiver in picture.receivers]
+    lowest_db = min((float(each.min()) for each in spectra if each.size), default=-100)
+    return {
+        "before": _tiled([user.before for user in picture.users], 0),
+        "after": _tiled([user.after for user in picture.users], 1),
+        "ideal": _tiled([picture.points if user.after else b"" for user in picture.users], 1),
+        "rates": _data(time=past.times_s, own=past.sum_rates, baseline=past.baseline_rates),
+        "history y": {"end": step * math.ceil(1.08 * highest / step)},
+        "spectra": {
+            "data": {
+                "xs": [np.linspace(-edge_mhz, edge_mhz, s.size, False, dtype="f") for s in spectra],
+                "ys": spectra,
+                "colour": [COLOURS[n % len(COLOURS)] for n in range(len(spectra))],
+            }
+        },
+        "spectrum x": {"start": -edge_mhz, "end": edge_mhz},
+        "spectrum y": {"start": -100 if lowest_db >= -100 else -140},
+    }
+
+
+def _tiled(users: list[bytes], row: int) -> dict[str, Any]:
+    """Each user's points in its tile of the unit square. One that lies beyond is on the edge."""
+    columns, bands = grid(len(users))
+    x, y = [], []
+    for user, packed in enumerate(users):
+        points = np.frombuffer(packed, np.complex64)
+        points = points[:: 1 + 2 * len(users) * points.size // (_MOST_POINTS + 1)]
+        i, q = (np.clip(part / (2 * _REACH), -0.46, 0.46) for part in (points.real, points.imag))
+        band, column = divmod(user, columns)
+        x.append((column + 0.5 + i) / columns)
+        y.append(1 - (band + (CAPTION + row + 0.5 - q) / (2 + CAPTION)) / bands)
+    return _data(x=np.concatenate(x), y=np.concatenate(y))
+
+
+def _data(**columns: ArrayLike) -> dict[str, Any]:
+    return {"data": {name: np.asarray(values, np.float32) for name, values in columns.items()}}
+
+
+def _source(name: str, *columns: str) -> ColumnDataSource:
+    return ColumnDataSource({column: [] for column in columns}, name=name, syncable=False)
+
+
+def _plot(
+    name: str, x: tuple[float, float], y: tuple[float, float], x_label: str = "", y_label: str = ""
+) -> figure:
+    plot = figure(name=name, tools="", toolbar_location=None, sizing_mode="stretch_both")
+    plot.update(
+        x_range=Range1d(start=x[0], end=x[1], name=f"{name} x", syncable=False),
+        y_range=Range1d(start=y[0], end=y[1], name=f"{name} y", syncable=False),
+        background_fill_color=None,
+        border_fill_color=None,
+        min_border_right=14,
+        min_border_top=10,
+    )
+    for axis, label in ((plot.xaxis, x_label), (plot.yaxis, y_label)):
+        axis.axis_label, axis.axis_label_text_font_style = label, "normal"
+        axis.axis_label_text_font_size = axis.major_label_text_font_size = "0.95rem"
+        axis.axis_line_color = axis.major_tick_line_color = axis.minor_tick_line_color = None
+    return plot
