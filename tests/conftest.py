@@ -42,6 +42,7 @@ def _have(tool):
         "soapy": lambda: _succeeds("c++", "--version") and _succeeds("pkg-config", "SoapySDR"),
         "avr": lambda: _succeeds("avr-gcc", "--version") and _succeeds("pkg-config", "simavr"),
         "netns": lambda: _succeeds("ip", "-V") and _succeeds("unshare", "--net", "true"),
+        "chromium": lambda: bool(shutil.which("chromium")),
     }[tool]()
 
 

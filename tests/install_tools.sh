@@ -1,9 +1,9 @@
 #!/bin/sh
-# Installs the Debian packages that the driver, firmware and network tests need, if any is missing.
+# Installs the Debian packages that the driver, firmware, network and browser tests lack.
 # No SoapySDR module is among them: those search for radios.
 # Where it cannot, the test run goes on, and names the tests that it leaves out.
 packages="gcc libc6-dev gcc-avr avr-libc avrdude libsimavr-dev libelf-dev pkg-config libiio0
-          libiio-utils iproute2 g++ libsoapysdr-dev"
+          libiio-utils iproute2 g++ libsoapysdr-dev chromium"
 
 if ! command -v dpkg-query >/dev/null || ! command -v apt-get >/dev/null; then
     echo "This system has no apt. Some tests need its equivalents of:" $packages
