@@ -19,7 +19,8 @@ from bokeh.models import CustomJS
 from testbed.protocol.live import Picture
 from testbed.report.browser import plots
 
-_PANELS = "heading controls notice figures users legend levels separation nodes findings bands room"
+_LEADING = "heading", "controls", "notice", "figures", "users", "legend", "room"
+_DETAILS = "levels", "separation", "bands", "nodes", "findings"
 _serials = itertools.count(1)
 
 
@@ -62,8 +63,8 @@ def build(document: Document) -> Feed:
     return feed
 
 
-def update(picture: Picture, fresh_s: float) -> dict[str, Any]:
-    """`html` is by the element's id, and `models` holds properties by the Bokeh model's name."""
+def update(picture: Picture, fresh_s: float, details: bool) -> dict[str, Any]:
+    """What `page.js` draws, with the lower panels if `details`. `html` is by the element's id."""
     sinrs_db = [user.sinr_db for user in picture.users if user.sinr_db is not None]
     complete = len(sinrs_db) == len(picture.users)
     panels = _TEMPLATES.get_template("panels.html").make_module(
@@ -79,6 +80,6 @@ def update(picture: Picture, fresh_s: float) -> dict[str, Any]:
         "phase": picture.phase,
         "fresh_s": fresh_s,
         "style": f"--columns: {columns}; --bands: {bands}; --caption: {plots.CAPTION}",
-        "html": {name: str(getattr(panels, name)()) for name in _PANELS.split()},
-        "models": plots.properties(picture),
+        "html": {name: str(getattr(panels, name)()) for name in _LEADING + _DETAILS * details},
+        "models": plots.leading(picture) | (plots.spectra(picture) if details else {}),
     }

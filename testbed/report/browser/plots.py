@@ -1,7 +1,7 @@
 """The live page's three Bokeh plots, and the properties that draw a `Picture` on them."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from bokeh.models import ColumnDataSource, Range1d
@@ -10,15 +10,18 @@ from numpy.typing import ArrayLike
 
 from testbed.protocol.live import HISTORY_S, Picture
 
+Properties: TypeAlias = dict[str, dict[str, Any]]
+"""The values to set on each model, by its name."""
+
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
 """Okabe and Ito's, which the colour-blind can tell apart."""
 
 _GREY = "#6b7480"
 
-CAPTION = 0.24
+CAPTION = 0.3
 """The height of a user's caption, in widths of a constellation."""
 
-_REACH = 1.9
+_REACH = 1.8
 """A constellation shows I and Q up to this, where the points have unit power."""
 
 _MOST_POINTS = 2048
@@ -34,18 +37,21 @@ def grid(users: int) -> tuple[int, int]:
 def constellations() -> figure:
     """One transparent canvas over all the users' tiles, since each canvas has a cost."""
     plot = _plot("constellations", (0, 1), (0, 1))
-    plot.update(min_border=0, outline_line_color=None)
+    plot.update(
+        min_border=0, outline_line_color=None, background_fill_color=None, border_fill_color=None
+    )
     plot.axis.visible = plot.grid.visible = False
+    plot.scatter("x", "y", source=_source("ideal", "x", "y"), marker="cross", size=14, color=_GREY)
     for name, colour in (("before", _GREY), ("after", COLOURS[0])):
-        source = _source(name, "x", "y")
-        plot.scatter(source=source, x="x", y="y", size=4, color=colour, line_color=None)
-    ideal = _source("ideal", "x", "y")
-    plot.scatter(source=ideal, x="x", y="y", marker="cross", size=7, color=COLOURS[1])
+        source = _source(name, "x", "y", "radius")
+        plot.circle("x", "y", "radius", source=source, color=colour, line_color=None)
     return plot
 
 
 def history() -> figure:
-    plot = _plot("history", (-HISTORY_S, 0), (0, 1), "Time (s)", "Sum rate (bit/s/Hz)")
+    plot = _plot(
+        "history", (-HISTORY_S, 0), (0, 1), "Time (s)", "Sum rate (bit per slot and subcarrier)"
+    )
     source = _source("rates", "time", "own", "baseline")
     plot.line("time", "baseline", source=source, line_width=3, color=COLOURS[4], line_join="bevel")
     plot.line("time", "own", source=source, line_width=5, color=COLOURS[0], line_join="bevel")
@@ -59,33 +65,34 @@ def spectrum() -> figure:
     return plot
 
 
-def properties(picture: Picture) -> dict[str, dict[str, Any]]:
-    """Each model's, by its name."""
-    past, edge_mhz = picture.history, picture.sample_rate_hz / 2e6
+def leading(picture: Picture) -> Properties:
+    past = picture.history
     highest = max(filter(math.isfinite, [1, *past.sum_rates, *past.baseline_rates]))
     step = 2 if highest < 10 else 5
-    spectra = [np.array(receiver.spectrum_db, np.float32) for receiver in picture.receivers]
-    lowest_db = min((float(each.min()) for each in spectra if each.size), default=-100)
     return {
         "before": _tiled([user.before for user in picture.users], 0),
         "after": _tiled([user.after for user in picture.users], 1),
         "ideal": _tiled([picture.points if user.after else b"" for user in picture.users], 1),
         "rates": _data(time=past.times_s, own=past.sum_rates, baseline=past.baseline_rates),
         "history y": {"end": step * math.ceil(1.08 * highest / step)},
-        "spectra": {
-            "data": {
-                "xs": [np.linspace(-edge_mhz, edge_mhz, s.size, False, dtype="f") for s in spectra],
-                "ys": spectra,
-                "colour": [COLOURS[n % len(COLOURS)] for n in range(len(spectra))],
-            }
-        },
+    }
+
+
+def spectra(picture: Picture) -> Properties:
+    edge_mhz = picture.sample_rate_hz / 2e6
+    ys = [np.array(receiver.spectrum_db, np.float32) for receiver in picture.receivers]
+    xs = [np.linspace(-edge_mhz, edge_mhz, y.size, endpoint=False, dtype=np.float32) for y in ys]
+    colours = [COLOURS[n % len(COLOURS)] for n in range(len(ys))]
+    below = any(y.size and np.median(y) < -90 for y in ys)
+    return {
+        "spectra": {"data": {"xs": xs, "ys": ys, "colour": colours}},
         "spectrum x": {"start": -edge_mhz, "end": edge_mhz},
-        "spectrum y": {"start": -100 if lowest_db >= -100 else -140},
+        "spectrum y": {"start": -140 if below else -100},
     }
 
 
 def _tiled(users: list[bytes], row: int) -> dict[str, Any]:
-    """Each user's points in its tile of the unit square. One that lies beyond is on the edge."""
+    """Each user's points in its tile of the unit square. Those beyond it are drawn on its edge."""
     columns, bands = grid(len(users))
     x, y = [], []
     for user, packed in enumerate(users):
@@ -95,7 +102,8 @@ def _tiled(users: list[bytes], row: int) -> dict[str, Any]:
         band, column = divmod(user, columns)
         x.append((column + 0.5 + i) / columns)
         y.append(1 - (band + (CAPTION + row + 0.5 - q) / (2 + CAPTION)) / bands)
-    return _data(x=np.concatenate(x), y=np.concatenate(y))
+    radius = np.full(sum(map(len, x)), 0.012 * bands**0.5 / columns)
+    return _data(x=np.concatenate(x), y=np.concatenate(y), radius=radius)
 
 
 def _data(**columns: ArrayLike) -> dict[str, Any]:
@@ -113,13 +121,10 @@ def _plot(
     plot.update(
         x_range=Range1d(start=x[0], end=x[1], name=f"{name} x", syncable=False),
         y_range=Range1d(start=y[0], end=y[1], name=f"{name} y", syncable=False),
-        background_fill_color=None,
-        border_fill_color=None,
-        min_border_right=14,
-        min_border_top=10,
+        min_border=12,
     )
     for axis, label in ((plot.xaxis, x_label), (plot.yaxis, y_label)):
         axis.axis_label, axis.axis_label_text_font_style = label, "normal"
-        axis.axis_label_text_font_size = axis.major_label_text_font_size = "0.95rem"
+        axis.axis_label_text_font_size = axis.major_label_text_font_size = "0.95em"
         axis.axis_line_color = axis.major_tick_line_color = axis.minor_tick_line_color = None
     return plot

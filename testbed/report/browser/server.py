@@ -28,6 +28,9 @@ from testbed.report.browser.guard import LoopbackApplication
 FRESH_S = 2.0
 """An older picture is not shown as live."""
 
+DETAILS_S = 0.3
+"""The lower panels are drawn no more often than this, unless the phase changes."""
+
 FAREWELL_S = 0.4
 """The last picture gets this long to leave for the browsers."""
 
@@ -95,6 +98,7 @@ class Tab:
         self._later: Callable[[Callable[[], None]], object] = document.add_next_tick_callback
         self._sent: Picture | None = None
         self._ready = False
+        self._details_s = -math.inf
         self._feed = page.build(document)
         self._feed.on_change("drawn", self._drawn)
         self._feed.on_change("request", lambda attr, old, new: bench.ask(new))
@@ -112,8 +116,11 @@ class Tab:
 
     def _send(self) -> None:
         if picture := self._bench.picture:
+            now_s, same_phase = time.monotonic(), self._sent and self._sent.phase == picture.phase
+            if details := not same_phase or now_s > self._details_s + DETAILS_S:
+                self._details_s = now_s
             self._sent = picture
-            self._feed.update(shown=page.update(picture, self._bench.fresh_s))
+            self._feed.update(shown=page.update(picture, self._bench.fresh_s, details))
 
 
 async def serve(pipe: Connection, listener: socket.socket) -> None:
