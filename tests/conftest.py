@@ -58,6 +58,11 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+def pytest_runtest_logfinish():
+    """Collects a test's recent garbage, whose warnings would otherwise fail a later test."""
+    gc.collect(1)
+
+
 def pytest_runtest_setup(item):
     for mark in item.iter_markers("needs"):
         for tool in mark.args:
