@@ -39,6 +39,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.dry_runs
 	$(BIN)/python -m benchmarks.calculation cost
+	$(BIN)/python -m benchmarks.live
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

@@ -1,12 +1,13 @@
 """Draws the manual's pictures into this folder.
 
-python docs/pictures.py              idea.svg, bench.svg, room-layout.png and main-figure.png
+python docs/pictures.py              every picture; that of the live page needs Chromium
 python docs/pictures.py RUN RUN      the same, with these runs for the main figure
 python docs/pictures.py --diagrams   only the two diagrams
 """
 
 import argparse
 import io
+import sys
 import tempfile
 from pathlib import Path
 
@@ -159,6 +160,22 @@ def room_layout(folder):
     return Image.open(io.BytesIO(run.figure("floor-plan").content("png", dpi=200))).convert("RGB")
 
 
+def live_page():
+    """`bia monitor sim-room` in Chromium, after a receiver has been dragged to a better place."""
+    sys.path.insert(0, str(HERE.parent))
+    from tests.browser import Command, Tab, chromium
+
+    with Command("monitor", "sim-room") as command, chromium() as browser:
+        tab = Tab(browser, command.url)
+        for x_m, y_m in (7, 4.4), (4.6, 2.4):
+            tab.figure("sum-rate")
+            tab.page.wait_for_timeout(12_000)
+            tab.drag(1, x_m, y_m)
+        tab.page.evaluate("window.scrollTo(0, 0)")
+        tab.page.wait_for_timeout(8000)
+        return Image.open(io.BytesIO(tab.page.screenshot())).convert("RGB").quantize(128)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("runs", nargs="*")
@@ -167,6 +184,7 @@ if __name__ == "__main__":
     for picture in (idea, bench):
         (HERE / f"{picture.__name__}.svg").write_text(picture(), encoding="utf-8")
     if not arguments.diagrams:
+        live_page().save(HERE / "live-page.png", optimize=True)
         with tempfile.TemporaryDirectory() as scratch:
             runs = [testbed.load_run(folder) for folder in arguments.runs] or [
                 testbed.run(name, Path(scratch, name), processes=False) for name in BENCHES

@@ -17,6 +17,9 @@ BACK_OFF_DB = 6.0
 CLIPPED_FRAMES = 5
 """This many clipped frames without interference mean that the channel has changed."""
 
+CLIPPED_IN_A_ROW = 30
+"""Heavy clipping looks like interference. So many clipped frames in a row are no passing burst."""
+
 
 class GainControl:
     """Time is the count of samples read. `queue_samples` is how far they may lag the air."""
@@ -24,7 +27,7 @@ class GainControl:
     def __init__(self, radio: ReceiveRadio, gain_db: float, queue_samples: int) -> None:
         self._radio = radio
         self._queue_samples = queue_samples
-        self._clipped_frames = 0
+        self._clipped_frames = self._in_a_row = 0
         self._wanted = True
         self.gain_db = gain_db
         self.steady_from = 0
@@ -51,10 +54,12 @@ class GainControl:
         """Take the frame that began at `start`. If `trained`, it had all modes at full power."""
         if start < self.steady_from:
             return
+        self._in_a_row = self._in_a_row + 1 if header.clipped else 0
         if header.clipped:
             self._clipped_frames += not header.interference
-            if self._wanted or self._clipped_frames >= CLIPPED_FRAMES:
-                self._clipped_frames = 0
+            lasting = self._clipped_frames >= CLIPPED_FRAMES or self._in_a_row >= CLIPPED_IN_A_ROW
+            if self._wanted or lasting:
+                self._clipped_frames = self._in_a_row = 0
                 self.back_off(now)
         elif self._wanted and trained:
             signal = header.peak_power * SUBCARRIERS.size / FFT_SIZE

@@ -10,6 +10,7 @@ import pytest
 import tomli_w
 
 from testbed.commands.run import run
+from testbed.measurement.dof import slope
 from testbed.measurement.run import load_run
 from tests.benches import BIA_WITHOUT_REPORT, bia
 from tests.lab.rig import PATIENCE_S, Command, lab_tables, rate_at_30_db
@@ -64,5 +65,7 @@ def test_four_users_on_three_plutos_at_the_addresses_that_bia_emulate_prints(tmp
     assert (measured.summary["backend"], measured.summary["evidence"]) == ("lab", "emulated")
     assert "(emulated)" in done.stdout and "1 receiver(s) played the 4 users in turn" in done.stdout
     curves = measured.summary["curves"]
-    assert curves["bia"]["dof"] > curves["tdma"]["dof"] > 0.8 > 0.3 > curves["static"]["dof"]
+    tdma = measured.typed_summary.curves["tdma"]
+    ideal = slope(np.array(tdma.fitted_power_db), np.take(tdma.ideal_sum_rate, tdma.fitted))
+    assert curves["bia"]["dof"] > tdma.dof > 0.85 * ideal > 0.3 > curves["static"]["dof"]
     assert rate_at_30_db(measured, "bia") > rate_at_30_db(measured, "tdma")

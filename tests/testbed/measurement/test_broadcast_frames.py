@@ -66,7 +66,9 @@ def test_a_preamble_that_rings_into_a_much_stronger_mode_is_no_foreign_burst(tmp
     h = np.tile([[0.2, 1.6j], [0.25, -1.2]], (2, 4, 1, 1))
     keys = {"experiment_power_db": [-30, -20], "experiment_frames_per_point": 2}
     keys |= {"experiment_choose_modes": True}
-    assert not on_channels(tmp_path, h, "sim-broadcast", **keys).lost_frames
+    summary = on_channels(tmp_path, h, "sim-broadcast", **keys)
+    assert not summary.lost_frames
+    assert summary.placements == 2  # The gain is first set in the weak mode, and must come down.
 
 
 def test_no_win_is_claimed_below_the_limit_for_still_antennas(tmp_path):
