@@ -45,13 +45,17 @@ class Command:
             )
 
     @property
+    def running(self):
+        return self.process.poll() is None
+
+    @property
     def output(self):
         return self._log.read_text()
 
     @property
     def url(self):
         def logged():
-            running = self.process.poll() is None
+            running = self.running
             found = re.search(r"http://127\.0\.0\.1:\d+/", self.output)
             assert found or running, self.output
             return found
@@ -116,6 +120,10 @@ class Tab:
                 .map(each => each.innerText.trim())""",
             selector,
         )
+
+    def shows(self, selector, *texts):
+        """Wait until these are the `texts`."""
+        self.until(lambda: tuple(self.texts(selector)) == texts, texts)
 
     def numbers(self, selector):
         """Those that are shown. A dash is left out."""

@@ -239,4 +239,4 @@ def _mode_pairs(plan: Plan) -> list[tuple[int, int]]:
 
 def _cost_db(mean_loss: Real) -> Real:
     """The SNR lost against independent modes, whose mean −ln(separability) is 1."""
-    return np.asarray(10 * np.log10(np.e) * (mean_loss - 1))
+    return np.asarray(10 / np.log(10) * (mean_loss - 1))

@@ -59,7 +59,7 @@ def build(document: Document) -> Feed:
     for root in (plots.constellations(), plots.history(), plots.spectrum(), feed):
         document.add_root(root)
     document.js_on_event("document_ready", CustomJS(args={"feed": feed}, code="follow(feed)"))
-    document.js_on_event("connection_lost", CustomJS(code="interrupt('lost')"))
+    document.js_on_event("connection_lost", CustomJS(code="disconnect()"))
     return feed
 
 

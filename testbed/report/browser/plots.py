@@ -122,6 +122,7 @@ def _plot(
         x_range=Range1d(start=x[0], end=x[1], name=f"{name} x", syncable=False),
         y_range=Range1d(start=y[0], end=y[1], name=f"{name} y", syncable=False),
         min_border=12,
+        styles={"font-size": "1rem"},
     )
     for axis, label in ((plot.xaxis, x_label), (plot.yaxis, y_label)):
         axis.axis_label, axis.axis_label_text_font_style = label, "normal"

@@ -7,6 +7,11 @@ function interrupt(phase) {
   if (!["ended", "failed", "lost"].includes(state.phase)) state.phase = phase
 }
 
+function disconnect() {
+  interrupt("lost")
+  document.body.dataset.closed = ""
+}
+
 function follow(feed) {
   const written = {}, body = document.body
 
@@ -24,6 +29,7 @@ function follow(feed) {
       if (fresh_s > 0) watchdog = setTimeout(interrupt, 1000 * fresh_s, "stale")
       else interrupt("stale")
     }
+    if ("closed" in body.dataset) interrupt("lost")
     requestAnimationFrame(() => { feed.drawn = serial })
   }
 
