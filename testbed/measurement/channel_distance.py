@@ -54,6 +54,15 @@ def _same(first: Complex, second: Complex) -> NDArray[np.bool_]:
     return channel_distances(a, b) < NEARLY_SAME
 
 
+def receiver_distance(first: Complex, second: Complex) -> float:
+    """The same distance for one receiver's (antennas, modes, 52), with all links in one R.
+
+    A faded link, whose estimate is mostly noise, then counts for little.
+    """
+    a, b = _outer_products(np.array([first, second])[:, None]).swapaxes(0, 1)
+    return float(np.linalg.norm(a - b) / (np.linalg.norm(a) + np.linalg.norm(b) + 1e-30))
+
+
 def _outer_products(channels: Complex) -> Complex:
     """(links, placements, the entries of R on four subcarriers)."""
     h = channels[..., _SUBCARRIERS].astype(complex)

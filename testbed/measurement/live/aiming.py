@@ -2,12 +2,9 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from testbed.control.frame_acceptance import Verdict
 from testbed.control.node_status import Steps
 from testbed.errors import LockError
-from testbed.measurement.channel_distance import NEARLY_SAME, channel_distances
 from testbed.measurement.findings import diagnosed
 from testbed.measurement.live.readings import Readings
 
@@ -32,19 +29,20 @@ def _every_pass(readings: Readings, done: Callable[[], bool]) -> Steps:
     coordinator, passes = readings.coordinator, readings.plan.passes
     for users in passes:
         if not done():
+            prepared_s = coordinator.nodes.now_s
             yield from coordinator.prepare(users, level=users == passes[0])
-            yield from coordinator.send(_SteadyLoad(readings, done))
+            yield from coordinator.send(_SteadyLoad(readings, done, prepared_s))
 
 
 class _SteadyLoad:
     """A `coordinator.Load`. Some frames stay idle, since those give the channels at any power."""
 
-    def __init__(self, readings: Readings, done: Callable[[], bool]) -> None:
+    def __init__(self, readings: Readings, done: Callable[[], bool], prepared_s: float) -> None:
         self._readings = readings
         self._done = done
         self._nodes = readings.coordinator.nodes
         self._from_s = self._nodes.now_s
-        self._prepared_on = dict(readings.channels)
+        self._prepared_s = prepared_s
         self._assigned = self._in_flight = 0
         self._ending = False
 
@@ -65,15 +63,7 @@ class _SteadyLoad:
         self._in_flight -= 1
 
     def _due(self) -> bool:
-        elapsed_s, now = self._nodes.now_s - self._from_s, self._readings.channels
-        plan = self._readings.plan
+        plan, elapsed_s = self._readings.plan, self._nodes.now_s - self._from_s
         if len(plan.passes) > 1:
             return self._assigned >= PASS_CYCLES * len(plan.curves) or elapsed_s > LEAST_S
-        self._prepared_on = now | self._prepared_on
-        distances = (
-            channel_distances(*np.array([now[name], self._prepared_on[name]])[:, None, None])
-            for name in now
-        )
-        return elapsed_s > MOST_S or (
-            elapsed_s > LEAST_S and any(d > NEARLY_SAME for d in distances)
-        )
+        return elapsed_s > (LEAST_S if self._readings.moved_s > self._prepared_s else MOST_S)

@@ -40,7 +40,7 @@ class Pictures:
         self._moved: dict[int, live.PointM] = {}
         self._compared = [n for n, c in enumerate(plan.curves) if c.role is not Role.UNDER_TEST]
         self._history: deque[tuple[float, Real]] = deque()
-        self._trends = [Trend() for _ in plan.curves]
+        self._trend = Trend()
         self._rates: list[live.Rates] = []
         self._rates_s = -math.inf
         self._surveyed: tuple[object, list[Finding]] = ({}, [])
@@ -54,7 +54,7 @@ class Pictures:
                 self._curve = curve
             case live.SetPower(index) if index in powers and index != self._readings.power:
                 self._readings.set_power(index)
-                self._trends, self._rates = [Trend() for _ in plan.curves], []
+                self._trend, self._rates = Trend(), []
             case live.MoveReceiver(n, x_m, y_m) if self._room and n in range(len(plan.receivers)):
                 if math.isfinite(x_m + y_m):
                     self._moved[n] = self._room.nearest_inside_m(x_m, y_m, plan.layout.modes)
@@ -121,7 +121,8 @@ class Pictures:
     def _keep_rates(self, time_s: float) -> None:
         plan, readings, air_s = self._plan, self._readings, self._coordinator.nodes.now_s
         if (rates := readings.sum_rates()) is not None:
-            self._rates = [self._rates_of(curve, rates, time_s) for curve in range(len(rates))]
+            change = self._trend.change(air_s, rates, readings.moved_s)
+            self._rates = [self._rates_of(curve, rates, change) for curve in range(len(rates))]
             self._rates_s = air_s
             self._history.append((time_s, rates))
         elif not readings.points or air_s > self._rates_s + readings.lasting_s:
@@ -130,9 +131,9 @@ class Pictures:
         while self._history and self._history[0][0] < time_s - live.HISTORY_S:
             self._history.popleft()
 
-    def _rates_of(self, curve: int, rates: Real, time_s: float) -> live.Rates:
+    def _rates_of(self, curve: int, rates: Real, change: Real | None) -> live.Rates:
         rate, plan = float(rates[curve]), self._plan
-        own = live.Rates(rate, self._trends[curve].change(time_s, rate))
+        own = live.Rates(rate, None if change is None else float(change[curve]))
         best = max(self._compared, key=rates.__getitem__, default=None)
         if best is None or not rates[best] > 0:
             return own

@@ -12,11 +12,15 @@ from testbed.control.coordinator import Coordinator, Listener
 from testbed.control.frame_acceptance import Frame, Verdict
 from testbed.errors import Finding
 from testbed.measurement import dof
+from testbed.measurement.channel_distance import receiver_distance
 from testbed.protocol import loss_reasons
 from testbed.protocol.messages import Decoding, Watch
 
 FRAMES_AVERAGED = 3
 SURVEYS_KEPT = 2
+
+MOVED = 0.15
+"""A distance between channels that noise does not reach, and a move of a few centimetres does."""
 
 STALE_S = 0.7
 """After this much air time without a valid frame, the readings describe the past."""
@@ -30,7 +34,8 @@ class Readings(Listener):
 
     `decoded` and `points` are by curve and user. `channels`, `spectra` and `surveys` are by the
     receiver's name. `failure` says why the last attempt to lock failed, until one succeeds.
-    `valid_s` is the air time of the last valid frame, and infinite before the first.
+    `valid_s` is the air time of the last valid frame, and infinite before the first. `moved_s` is
+    when a receiver's channels last changed.
     """
 
     def __init__(self, coordinator: Coordinator) -> None:
@@ -47,7 +52,8 @@ class Readings(Listener):
         self.lost: Counter[str] = Counter()
         self.outdated: set[str] = set()
         self.failure: tuple[Finding, ...] = ()
-        self.valid_s = math.inf
+        self.valid_s, self.moved_s = math.inf, -math.inf
+        self._unmoved: dict[str, Complex] = {}
         self.lasting_s = STALE_S + PASS_S * (len(plan.passes) - 1)
         self._decoded_s: dict[tuple[int, int], float] = {}
         self._placement = coordinator.placement
@@ -80,7 +86,9 @@ class Readings(Listener):
         shape = self.plan.transmit_antennas, self.plan.layout.modes, SUBCARRIERS.size
         for name, report in zip(self.plan.receivers, frame.reports, strict=True):
             if report and len(report.channel) == 8 * np.prod(shape):
-                self.channels[name] = np.frombuffer(report.channel, np.complex64).reshape(shape)
+                now = self.channels[name] = np.frombuffer(report.channel, "c8").reshape(shape)
+                if receiver_distance(now, self._unmoved.setdefault(name, now)) > MOVED:
+                    self._unmoved[name], self.moved_s = now, time_s
         if self.power is None and (snr_db := self.snr_db) is not None:
             experiment = self.plan.bench.experiment
             self.power = dof.window(snr_db + np.array(experiment.power_db), experiment.window_db)[

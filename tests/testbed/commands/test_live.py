@@ -74,12 +74,16 @@ def test_the_picture_follows_the_true_channels_through_each_control():
             assert user.separation == pytest.approx(apart, abs=0.12)
 
     check(first)
+    first = bench.after(1)
+    assert first.rates.change is None
     moved = bench.after(0.5, MoveReceiver(1, 1e9, -3.0))
     assert moved.room.receivers_m == [first.room.receivers_m[0], (8, 0)]
     assert moved.receivers[1].levels_db != pytest.approx(
         np.array(first.receivers[1].levels_db), abs=1
     )
     check(moved)
+    step = moved.rates.sum_rate - first.rates.sum_rate
+    assert moved.rates.change == pytest.approx(step, abs=0.2)
     lower = bench.after(0.1, SetPower(first.power - 1))
     assert lower.snr_db == pytest.approx(moved.snr_db - 10, abs=1) and lower.rates.change is None
     assert lower.rates.sum_rate < moved.rates.sum_rate - 1
@@ -134,12 +138,14 @@ def test_a_tone_reads_its_own_level_in_its_own_bin():
     assert levels_db.argmax() == 128 + 64 and levels_db.max() == pytest.approx(-20, abs=0.01)
 
 
-def test_the_trend_keeps_the_last_move_and_ignores_scatter():
-    trend, rng = Trend(), np.random.default_rng(1)
-    rates = np.repeat([10, 8, 11, 11.1], 24) + rng.uniform(-0.05, 0.05, 96)
-    changes = [trend.change(n / 8, rate) for n, rate in enumerate(rates)]
-    assert changes[:24] == [None] * 24
-    assert changes[24:] == pytest.approx([-2] * 24 + [3] * 24 + [3.1] * 24, abs=0.11)
+def test_the_trend_compares_with_the_time_before_the_last_move_however_long_that_takes():
+    trend, times_s = Trend(), np.arange(0, 12, 0.1)
+    rates = np.interp(times_s, [2.8, 4, 7.9, 8], [10, 8, 8, 8.1])  # One slow move, one small one.
+    moved_s = np.select([times_s > 8, times_s > 3], [8, np.minimum(times_s, 4)], -np.inf)
+    changes = list(map(trend.change, times_s, rates, moved_s))
+    assert changes[:30] == [None] * 30
+    assert changes[45:79] == pytest.approx([-2] * 34)
+    assert changes[82:] == pytest.approx([0.1] * 38)
 
 
 def test_a_live_run_stores_the_same_records_as_a_plain_one(tmp_path):
