@@ -13,7 +13,6 @@ from msgspec.structs import replace
 from radio.arrays import Complex, Real, power
 from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
 from scheme.rates import Errors
-from testbed.backends.simulated import rig_of
 from testbed.config.run_plan import RunPlan
 
 MODELLED = re.compile(
@@ -54,17 +53,14 @@ class ChannelSource:
     def __init__(self, plan: RunPlan) -> None:
         from simulator.air.channel import Room, through_switch
 
-        bench, rig = plan.bench, rig_of(plan)
+        bench = plan.bench
         model = replace(bench.simulator, doppler_hz=0.0)
         shape = len(plan.receivers), plan.transmit_antennas, plan.layout.modes
-        band = plan.carrier_hz, rig.sample_rate_hz
+        band = plan.carrier_hz, bench.radio.sample_rate_hz
         self._room = Room(model, shape, *band, bench.seed, plan.channels, not model.band_limited)
         self._leak = through_switch(np.eye(shape[2], dtype=complex), model, axis=0)
         self._receiver_of = np.arange(plan.users) % shape[0]
-        level_db = np.full(shape[1], model.snr_db - rig.tx_gain_db)
-        for entry, antennas in zip(bench.transmitters, rig.transmitters, strict=True):
-            level_db[list(antennas)] += np.array(entry.gain_db) - bench.family(entry).full_output_db
-        self._amplitudes = 10 ** (level_db / 20)[:, None, None]
+        self._amplitudes = 10 ** ((model.snr_db + plan.gain_offsets_db) / 20)[:, None, None]
 
     def responses(self, placements: Iterable[tuple[int, int]], subcarriers: Real) -> Complex:
         """(placements, users, transmit antennas, modes, subcarriers), where |h|² is the SNR.
@@ -78,6 +74,19 @@ class ChannelSource:
         paths = self._leak @ np.array(gains)[:, self._receiver_of] * self._amplitudes
         cycles = np.outer(self._room.delays_samples, subcarriers / FFT_SIZE)
         return np.asarray(paths @ np.exp(-2j * np.pi * cycles))
+
+    def intersymbol_share(self, prefix_samples: int) -> float:
+        """The interference from paths outside the best-placed cyclic prefix, over the signal.
+
+        A path that misses the prefix by d samples spoils about 2·d / 64 of its power.
+        """
+        delays = self._room.delays_samples
+        profile = power(self._room.gains(0.0)).sum(axis=(0, 1, 2))
+        late = delays - delays[:, None]
+        missed = np.maximum(-late, late - prefix_samples).clip(0)
+        return float(
+            (np.minimum(2 * missed / FFT_SIZE, 1) @ profile).min() / (profile.sum() + 1e-30)
+        )
 
 
 def sampled_subcarriers(responses: Complex) -> Real:

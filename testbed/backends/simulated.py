@@ -68,17 +68,13 @@ def rig_of(plan: RunPlan) -> Rig:
     from simulator.air.medium import Rig
 
     bench = plan.bench
-    # The stated gain is on the scale of the first radio that uses it.
-    stated_db = bench.radio.tx_gain_db
-    first = next((t for t in bench.transmitters if stated_db in t.gain_db), bench.transmitters[0])
-    stated_db = first.gain_db[0] if stated_db is None else stated_db
     return Rig(
         transmitters=tuple(plan.transmitters.values()),
         receivers=len(plan.receivers),
         pin_levels=plan.pin_levels,
         carrier_hz=plan.carrier_hz,
         sample_rate_hz=bench.radio.sample_rate_hz,
-        tx_gain_db=stated_db - bench.family(first).full_output_db,
+        tx_gain_db=plan.reference_gain_db,
         tick_samples=bench.radio.buffer_samples,
     )
 

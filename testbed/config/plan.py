@@ -171,6 +171,28 @@ class Plan:
         return self.bench.radio.carrier_hz
 
     @property
+    def reference_gain_db(self) -> float:
+        """The transmit gain, from full output, at which a simulated link has its stated SNR.
+
+        It is `radio.tx_gain_db`, on the scale of the first radio that uses it.
+        """
+        stated_db, entries = self.bench.radio.tx_gain_db, self.bench.transmitters
+        first = next((entry for entry in entries if stated_db in entry.gain_db), entries[0])
+        stated_db = first.gain_db[0] if stated_db is None else stated_db
+        return stated_db - self.bench.family(first).full_output_db
+
+    @property
+    def gain_offsets_db(self) -> Real:
+        """Each transmit antenna's gain above `reference_gain_db`."""
+        gains_db = np.empty(self.transmit_antennas)
+        for entry, antennas in zip(
+            self.bench.transmitters, self.transmitters.values(), strict=True
+        ):
+            full_db = self.bench.family(entry).full_output_db
+            gains_db[list(antennas)] = np.array(entry.gain_db) - full_db
+        return gains_db - self.reference_gain_db
+
+    @property
     def buffer_s(self) -> float:
         return self.bench.radio.buffer_samples / self.bench.radio.sample_rate_hz
 

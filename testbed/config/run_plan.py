@@ -88,4 +88,4 @@ def _read(plan: RunPlan, reader: ChannelReader, snr_is_set: bool) -> Channels | 
         return None
     shape = len(plan.receivers), plan.transmit_antennas, plan.layout.modes
     band = Band(plan.carrier_hz, bench.radio.sample_rate_hz)
-    return reader.read(bench.simulator, band, shape, plan.users, snr_is_set)
+    return reader.read(bench.simulator, band, shape, plan.users, snr_is_set, plan.gain_offsets_db)

@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
+from radio.arrays import decibels
 from scheme.certificate import losses
 from scheme.equalisers import EQUALISERS
-from testbed.backends.calculated import MODELLED
+from testbed.backends.calculated import MODELLED, ChannelSource
 from testbed.config.bench import Bench
 from testbed.config.run_plan import HOPS_REPEAT_CHANNELS, RunPlan
 from testbed.measurement.findings.evidence import listed
@@ -20,6 +21,9 @@ NET_CHANGE_WARNING = 0.02
 
 OFF_WINDOW_DB = 6.0
 """The slope grows with the SNR, so a fit that ends this far from the window is another figure."""
+
+INTERSYMBOL_OVER_NOISE = 0.25
+"""Interference at this share of the noise costs 1 dB."""
 
 _BOTH_ZF = "The baselines and the ideal rates are by zero-forcing."
 
@@ -86,6 +90,18 @@ def not_modelled(plan: RunPlan) -> list[str]:
     return [*(key for key in changed if not MODELLED.fullmatch(key)), *dict.fromkeys(own)]
 
 
+def _long_echo_warnings(plan: RunPlan, snr_db: float) -> list[str]:
+    """A calculation treats every subcarrier on its own, which holds only within the prefix."""
+    share = ChannelSource(plan).intersymbol_share(prefix := plan.layout.prefix_samples)
+    if share * 10 ** (snr_db / 10) < INTERSYMBOL_OVER_NOISE:
+        return []
+    return [
+        f"The channels' echoes outlast the cyclic prefix of {prefix} samples. The calculation "
+        f"leaves out their interference, about {-decibels(share):z.0f} dB below the signal, so its "
+        "rates are too high. Raise frame.prefix_samples, or lower radio.sample_rate_hz."
+    ]
+
+
 def run_warnings(plan: RunPlan, summary: Summary) -> list[str]:
     """What the bench and its summary show."""
     experiment, warnings = plan.bench.experiment, scheme_warnings(plan)
@@ -102,6 +118,8 @@ def run_warnings(plan: RunPlan, summary: Summary) -> list[str]:
     curve, (low, high) = summary.main, experiment.window_db
     fitted_db = [curve.snr_db[point] for point in curve.fitted]
     off_db = max(abs(fitted_db[0] - low), abs(fitted_db[-1] - high))
+    if summary.calculated:
+        warnings += _long_echo_warnings(plan, fitted_db[-1])
     if not summary.complete:
         warnings.append(
             f"Only {summary.placements} of {experiment.placements} placements finished."

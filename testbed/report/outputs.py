@@ -18,7 +18,7 @@ def write_outputs(folder: Path, plan: RunPlan, totals: Totals, ending: Ending, r
     run = Run(**vars(gather(folder, plan, totals, summary)))
     write_whole(folder / SUMMARY, json.dumps(summary, indent=1, allow_nan=False) + "\n")
     if totals.placements and not totals.calculated:
-        write_whole(folder / CHANNELS, channel_file(run.channels))
+        write_whole(folder / CHANNELS, channel_file(run.channels, plan.gain_offsets_db))
     if any(part.datatype for part in totals.parts):
         from testbed.storage.sigmf_meta import write_metadata
 

@@ -11,6 +11,8 @@ from testbed.config.typed_table import fold, shown
 EXPORT_FORMAT = 2
 """From this `format` on, a file's `snr_db` sets the SNR. In earlier formats it is only logged."""
 
+OFFSETS = "gain_offsets_db"
+
 _FREQUENCIES = ("frequency_hz", "frequencies_hz", "freq_hz", "f_hz")
 _OCTAVE_AXES = (
     "simulator.channel_axes must list the axes as Octave's size() does. Release 0.2.0 read "
@@ -34,7 +36,7 @@ def read_array_file(path: Path, kind: str, wanted: str | None, axes: int, fewest
         ]
         siblings = [key for key in numeric if key.rpartition(".")[0] == name.rpartition(".")[0]]
         frequencies = [key for key in siblings if _field(key) in _FREQUENCIES and key != name]
-        return [name, *scalars, *frequencies[:1]]
+        return [name, *scalars, *frequencies[:1], *numeric.keys() & {OFFSETS} - {name}]
 
     arrays = read_arrays(path, kind, choose)
     name = next(iter(arrays))
@@ -43,13 +45,15 @@ def read_array_file(path: Path, kind: str, wanted: str | None, axes: int, fewest
         values = values.reshape(*values.shape, *[1] * (axes - values.ndim))
     exported = "format" in arrays and arrays.pop("format").item() == EXPORT_FORMAT
     snr_db = float(arrays.pop("snr_db").real.item()) if "snr_db" in arrays else None
+    offsets_db = arrays.pop(OFFSETS).real.astype(float).ravel() if OFFSETS in arrays else None
     frequency_hz = next((hz.real.astype(float).ravel() for hz in arrays.values()), None)
     origin = "an array" if kind == "npy" else f"the array {shown(name)}"
     if snr_db is not None and not exported:
         origin += f" (its snr_db of {snr_db:.1f} applies only if you set simulator.snr_db to it)"
     octave_axes = axes and kind == "hdf5" and OCTAVE_MARK.encode() in path.read_bytes()
     warnings = (_OCTAVE_AXES,) if octave_axes else ()
-    return FileGains(values, origin, (), frequency_hz, snr_db if exported else None, warnings)
+    snr_db, offsets_db = (snr_db, offsets_db) if exported else (None, None)
+    return FileGains(values, origin, (), frequency_hz, snr_db, warnings, offsets_db)
 
 
 def _field(name: str) -> str:

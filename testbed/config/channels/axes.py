@@ -33,6 +33,7 @@ class FileGains:
 
     `axes` is empty if the file does not name them. `frequency_hz` belongs to a `subcarriers` axis.
     `snr_db` is the SNR of a link of unit gain, and only a run's exported channels have it.
+    They also have the `gain_offsets_db` of the transmit antennas that they were measured with.
     """
 
     values: NDArray[Any]
@@ -41,6 +42,7 @@ class FileGains:
     frequency_hz: Real | None = None
     snr_db: float | None = None
     warnings: tuple[str, ...] = ()
+    gain_offsets_db: Real | None = None
 
 
 def default_axes(found: FileGains) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import ArrayLike, NDArray
 
-from radio.arrays import Complex, decibels, power
+from radio.arrays import Complex, Real, decibels, power
 from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
 from simulator.settings import ChannelAntennas, Model
 from testbed.config.channels import axes
@@ -92,12 +92,18 @@ class ChannelReader:
         self._logged: set[str] = set()
 
     def read(
-        self, model: Model, band: Band, shape: tuple[int, int, int], users: int, snr_is_set: bool
+        self,
+        model: Model,
+        band: Band,
+        shape: tuple[int, int, int],
+        users: int,
+        snr_is_set: bool,
+        gain_offsets_db: ArrayLike = 0.0,
     ) -> Channels:
         """The channels for (receivers, transmit antennas, modes), read as `model` specifies.
 
         The file may have an rx entry for each of the `users`. Its own SNR replaces the
-        model's, unless `snr_is_set` or the model names a scale.
+        model's, unless `snr_is_set` or the model names a scale. `gain_offsets_db` are the plan's.
         """
         name = str(model.channel_file) if self.array is None else "channels"
         notes: list[str] = []
@@ -107,9 +113,13 @@ class ChannelReader:
                 keys = model.channel_array, model.channel_axes, model.channel_antennas
                 found = self._found(Path(name), *keys, band)
                 taps, mean_power = _taps(found, model, band, shape, users, notes, warnings)
+            given = model
             if not model.channel_scale:
                 model = _at_own_snr(model, found, decibels(mean_power), snr_is_set, notes)
             taps = _scaled(taps, mean_power, model, notes, warnings)
+            from_a_run = found.snr_db is not None or model is not given
+            if from_a_run and np.any(gain_offsets_db):
+                taps = _without_own_gains(taps, found, np.asarray(gain_offsets_db), notes, warnings)
         except FileError as error:
             raise InputError(f"{name}: {error}") from None
         for note in ("; ".join(notes) + ".", *warnings):
@@ -251,6 +261,21 @@ def _at_own_snr(
         raise FileError(f'{error} Set simulator.channel_scale = "unit".') from None
     notes.append("its own SNR is used")
     return model
+
+
+def _without_own_gains(
+    taps: Complex, found: FileGains, offsets_db: Real, notes: list[str], warnings: list[str]
+) -> Complex:
+    """A run's channels include its transmit gains, so the bench's own must replace those."""
+    own_db = found.gain_offsets_db
+    if own_db is None or own_db.shape != offsets_db.shape or not np.isfinite(own_db).all():
+        warnings.append(
+            "a run's channels include its transmit gains, and this bench's transmitters.N.gain_db "
+            "are applied on top. If the run had the same gains, they count twice: remove them."
+        )
+        return taps
+    notes.append("each transmitter's own gain_db replaces the one that it was measured with")
+    return np.asarray(taps * 10 ** (-own_db * (offsets_db != 0) / 20)[:, None, None], taps.dtype)
 
 
 def _scaled(

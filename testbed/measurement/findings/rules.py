@@ -7,6 +7,7 @@ from itertools import compress
 from msgspec.structs import fields
 
 from radio.survey.results import SurveyResult
+from testbed.backends.calculated import MODELLED
 from testbed.config.run_plan import RunPlan
 from testbed.control.advice import still_open
 from testbed.control.coordinator import Coordinator
@@ -40,6 +41,9 @@ def evidence_in(totals: Totals, curves: Mapping[str, CurveSummary]) -> Evidence:
         surveys.setdefault(plan.receivers[receiver], []).append(survey)
     crystal_ppm, cfo_rms_hz = totals.radios.crystal_ppm, totals.loop_rms("carrier_hz")
     losses, ideal = totals.foreign_losses, ideal_keys(totals.plan)
+    if totals.calculated:  # A key that the model leaves out is no remedy.
+        keys = (field.name for field in fields(totals.plan.bench.simulator))
+        ideal |= {key for key in keys if not MODELLED.fullmatch(f"simulator.{key}")}
     measured = surveys, totals.finished, curves, losses, crystal_ppm, cfo_rms_hz
     return _RunEvidence(plan, *measured, calculated=bool(totals.calculated), ideal_keys=ideal)
 

@@ -13,6 +13,7 @@ from scheme import construct, paired
 from testbed import InputError
 from testbed.measurement.channel_distance import NEARLY_SAME, channel_distances
 from testbed.measurement.intervals import interval
+from testbed.storage.channel_export import channel_file
 from tests import closed_forms
 from tests.benches import bia
 
@@ -110,6 +111,8 @@ def test_a_dry_run_with_the_same_seed_measures_the_same_channels_and_rates(
     options = {"overrides": keys, "seed": 5, "processes": False, "report": False}
     measured = testbed.run(bench, tmp_path / "run", **options)
     assert channel_distances(calculated.channels, measured.channels).diagonal().max() < NEARLY_SAME
+    offsets_db = np.load(measured.folder / "channels.npz")["gain_offsets_db"]
+    assert offsets_db.tolist() == [0, -6 * (bench == "sim-room")]
     assert top_rates(calculated) == pytest.approx(top_rates(measured), abs=0.3)
     main = measured.typed_summary.main
     delivered = 1 - main.frames_lost / main.frames
@@ -179,3 +182,33 @@ def test_a_folder_in_use_is_refused_and_a_damaged_one_is_named(calculate):
         (folder / "rates.npz").write_bytes(damaged)
         with pytest.raises(InputError, match=r"rates\.npz is damaged"):
             testbed.load_run(folder)
+
+
+@pytest.mark.parametrize("gain_db", [-10, -20, -26])
+def test_a_runs_channels_do_not_get_its_transmit_gains_twice(calculate, tmp_path, gain_db):
+    keys = AT_30_DB | FEW | {"experiment.baselines": ["tdma"]}
+    source, expected = (
+        calculate("sim-ideal", keys | {"transmitters.2.gain_db": db})
+        for db in (-20, -20 if gain_db == -10 else gain_db)  # −10 dB is `radio.tx_gain_db`.
+    )
+    (path := tmp_path / "channels.npz").write_bytes(channel_file(source.channels, [0, -10, 0, 0]))
+    keys |= {"transmitters.2.gain_db": gain_db}
+    again = calculate("sim-ideal", keys | {"simulator.channel_file": path})
+    np.testing.assert_allclose(again.rates["tdma"], expected.rates["tdma"], rtol=1e-3)
+    repeated = calculate(again.folder / "bench.toml", {})
+    np.testing.assert_array_equal(repeated.rates["tdma"], again.rates["tdma"])
+    unstated = calculate("sim-ideal", keys, channels=source.channels).typed_summary
+    assert any("count twice" in warning for warning in unstated.warnings) == (gain_db != -10)
+
+
+@pytest.mark.parametrize(("prefix", "warned"), [(16, True), (32, False)])
+def test_echoes_beyond_the_prefix_are_warned_of(calculate, prefix, warned):
+    keys = {"radio.sample_rate_hz": 2e6, "simulator.delay_spread_ns": 4000}  # 26 samples long
+    summary = calculate("sim-pluto", FEW | keys | {"frame.prefix_samples": prefix}).typed_summary
+    assert any("outlast the cyclic prefix" in warning for warning in summary.warnings) == warned
+
+
+def test_a_finding_advises_no_key_that_the_calculation_leaves_out(calculate):
+    summary = calculate("sim-pluto", FEW | {"experiment.window_db": [20, 40]}).typed_summary
+    [fix] = {finding.fix for finding in summary.findings if finding.code == "floor"}
+    assert "simulator.evm_db" in fix and not any(key in fix for key in summary.not_modelled)
