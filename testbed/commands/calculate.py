@@ -123,12 +123,16 @@ def store_calculation(
     report: bool,
     copies: dict[Path, Path] | None = None,
 ) -> Run:
-    """Fill an empty folder. `copies` is as for `store_run`."""
+    """Fill an empty folder, or leave it empty. `copies` is as for `store_run`."""
     versions = provenance.software_versions(plan)
-    plan = run_folder.store_run(folder, plan, versions, copies)
     started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
     part = Part(1, started, command=provenance.command_line(), versions=versions)
-    write_rates(folder, part, arrays)
+    write_rates(folder, part, arrays)  # First, since a bench without it marks a run's folder.
+    try:
+        plan = run_folder.store_run(folder, plan, versions, copies)
+    except BaseException:
+        (folder / run_folder.RATES).unlink()
+        raise
     return write_outputs(folder, plan, Totals.of_calculation(plan, part, arrays), Ending(), report)
 
 

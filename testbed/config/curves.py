@@ -53,8 +53,7 @@ def role_of(name: str) -> Role:
     return Role.CONTROL if name == CONTROL else Role.UNDER_TEST
 
 
-def compared_curve(name: str, under_test: Curve) -> Curve:
+def compared_curve(name: str, tested: Scheme, equaliser: EqualiserKind) -> Curve:
     """The baseline or control of this name, on the network of the scheme under test."""
-    tested = under_test.scheme
     scheme = tested.held_still() if name == CONTROL else BASELINES[name].build(tested.links)
-    return Curve(name, LABELS[name], scheme, under_test.equaliser, role_of(name))
+    return Curve(name, LABELS[name], scheme, equaliser, role_of(name))

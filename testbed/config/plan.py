@@ -77,15 +77,18 @@ class Plan:
         """The curves under test. Beside a user's own equaliser, ZF is built in."""
         bench, curves = self.bench, []
         # Beside other schemes of alignment, the main one is better known by its construction.
-        named = bench.scheme.construction if bench.curves and not bench.scheme.file else None
-        labels = [bench.scheme.label or named or LABELS[MAIN], *(e.label for e in bench.curves)]
+        labels = [entry.label or entry.name for entry in bench.curves]
+        named = labels and not bench.scheme.file and bench.scheme.construction not in labels
+        labels.insert(
+            0, bench.scheme.label or (bench.scheme.construction if named else LABELS[MAIN])
+        )
         for (name, (_, equaliser)), label, scheme in zip(
             bench.equalisers.items(), labels, (self.scheme, *self.further), strict=True
         ):
             own = "" if equaliser in EQUALISERS else equaliser
             kind = cast(EqualiserKind, "zf" if own else equaliser)
             function = self.own_equalisers.get(name)
-            curves.append(Curve(name, label or name, scheme, kind, Role.UNDER_TEST, own, function))
+            curves.append(Curve(name, label, scheme, kind, Role.UNDER_TEST, own, function))
         return tuple(curves)
 
     @property
@@ -93,11 +96,17 @@ class Plan:
         """The curve of the bench's `[scheme]`."""
         return self.tested[0]
 
+    @property
+    def baseline_equaliser(self) -> EqualiserKind:
+        """The best built-in one under test, so that no curve gains by a baseline's poorer one."""
+        return max((curve.equaliser for curve in self.tested), key=EQUALISERS.index)
+
     @cached_property
     def curves(self) -> tuple[Curve, ...]:
         """In the order in which frames carry them, which arrays of results follow too."""
         try:
-            others = [compared_curve(name, self.main) for name in self.bench.experiment.baselines]
+            names = self.bench.experiment.baselines
+            others = [compared_curve(name, self.scheme, self.baseline_equaliser) for name in names]
         except SchemeError as error:
             raise InputError(f"{self.bench.name}: experiment.baselines: {error}.") from None
         return (*self.tested, *others)

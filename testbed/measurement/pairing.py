@@ -77,7 +77,10 @@ def same_curve(run: Run, name: str, other: Run, other_name: str) -> bool:
 def same_hardware(run: Run, other: Run) -> bool:
     """Whether the benches agree on the radios and their model. Each has its own channel file."""
     a, b = (
-        (replace(each.simulator, channel_file=None), each.radio, each.sync, each.frame)
+        (
+            *(replace(each.simulator, channel_file=None), each.radio, each.sync, each.frame),
+            [(entry.transmit_antennas, entry.gain_db) for entry in each.transmitters],
+        )
         for each in (run.bench, other.bench)
     )
     return a == b

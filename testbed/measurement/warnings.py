@@ -41,7 +41,7 @@ def scheme_warnings(plan: RunPlan) -> list[str]:
 def equaliser_warnings(totals: Totals) -> list[str]:
     """How each curve with a user's own equaliser was scored."""
     plan, warnings = totals.plan, []
-    modulation, kind = plan.bench.experiment.modulation, plan.main.equaliser
+    modulation, kind = plan.bench.experiment.modulation, plan.baseline_equaliser
     others = "" if kind == "zf" else f" The baselines use {kind.upper()}."
     for curve in plan.tested:
         if curve.own_name and totals.calculated:

@@ -148,6 +148,7 @@ def verdict(summary: Summary) -> str:
     text = f"{summary.main.label} {result} {best}, the best baseline {obtained(summary)}"
     if loses(summary) and gain.ratio >= 1:
         text += ", on the payload alone. After paying for the header it loses"
+        text += ", but that interval includes 1" * bool(net.ci and net.ci[1] >= 1)
     elif repeated:
         text += ", but the placements repeat, so this may not hold at others"
     elif not gain.ci:

@@ -16,6 +16,7 @@ from testbed.measurement.intervals import interval
 from testbed.storage.channel_export import channel_file
 from tests import closed_forms
 from tests.benches import bia
+from tests.disks import fill_disk
 
 AT_30_DB = {"experiment.power_db": [-10]}
 FEW = {"experiment.placements": 20}
@@ -212,3 +213,11 @@ def test_a_finding_advises_no_key_that_the_calculation_leaves_out(calculate):
     summary = calculate("sim-pluto", FEW | {"experiment.window_db": [20, 40]}).typed_summary
     [fix] = {finding.fix for finding in summary.findings if finding.code == "floor"}
     assert "simulator.evm_db" in fix and not any(key in fix for key in summary.not_modelled)
+
+
+@pytest.mark.parametrize("name", ["rates.npz", "manifest.json"])
+def test_a_full_disk_leaves_the_folder_free_for_another_try(tmp_path, monkeypatch, name):
+    fill_disk(monkeypatch, name)
+    with pytest.raises(testbed.RunError, match="Make room"):
+        testbed.calculate("sim-ideal", tmp_path, overrides=FEW)
+    assert not list(tmp_path.iterdir())

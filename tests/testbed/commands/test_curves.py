@@ -99,3 +99,15 @@ def test_a_net_gain_that_another_curves_long_block_has_raised_is_pointed_out(tmp
     change = alone.summary["net_gain"]["ratio"] / beside.summary["net_gain"]["ratio"] - 1
     assert change < -0.05 and f"{change:+.0%} for paired" in " ".join(beside.summary["warnings"])
     assert "share one frame" not in " ".join(alone.summary["warnings"])
+
+
+def test_a_better_equaliser_on_one_curve_is_given_to_the_control_too():
+    curves = [{"name": "paired", "equaliser": "sic"}, {"name": "linear", "equaliser": "mmse"}]
+    plan = load_plan("sim-ideal", {"curves": curves, "experiment.baselines": ["tdma", "static"]})
+    assert [(curve.label, curve.equaliser) for curve in plan.curves] == [
+        ("Alignment", "zf"),
+        ("paired", "sic"),
+        ("linear", "mmse"),
+        ("TDMA", "sic"),
+        ("Antennas still", "sic"),
+    ]

@@ -68,7 +68,8 @@ def test_frames_with_short_training_replay(run, tmp_path):
     [
         (1.06, [1.04, 1.08], "beats"),
         (1.01, [0.99, 1.03], "net gain's interval includes 1"),
-        (0.93, [0.92, 0.94], "After paying for the header it loses"),
+        (0.93, [0.92, 0.94], "After paying for the header it loses."),
+        (0.99, [0.96, 1.02], "it loses, but that interval includes 1"),
     ],
 )
 def test_beating_a_baseline_needs_both_gains(run, net, ci, said):

@@ -78,8 +78,9 @@ def test_a_shared_baseline_is_drawn_once_and_the_schemes_are_paired(tmp_path):
         {"channels": TWO_MODES, "floors_db": (40, 40)},
         {"channels": TWO_MODES, "overrides": {"simulator.evm_db": 41}},
         {"channels": TWO_MODES, "overrides": {"experiment.modulation": "16qam"}},
+        {"channels": TWO_MODES, "overrides": {"transmitters.2.gain_db": -11}},
     ],
-    ids=["order", "placements", "rates", "hardware", "modulation"],
+    ids=["order", "placements", "rates", "hardware", "modulation", "transmit gain"],
 )
 def test_baselines_that_differ_are_both_drawn_in_their_runs_colours(tmp_path, other):
     figure = comparison_of(tmp_path, a=totals_of(TWO_MODES), b=totals_of(**other)).figure()
