@@ -8,6 +8,7 @@ from bokeh.models import ColumnDataSource, Range1d
 from bokeh.plotting import figure
 from numpy.typing import ArrayLike
 
+from radio.arrays import Complex
 from testbed.protocol.live import HISTORY_S, Picture
 
 Properties: TypeAlias = dict[str, dict[str, Any]]
@@ -22,7 +23,7 @@ CAPTION = 0.3
 """The height of a user's caption, in widths of a constellation."""
 
 _REACH = 1.8
-"""A constellation shows I and Q up to this, where the points have unit power."""
+"""A constellation shows I and Q up to this at least, where the ideal points have unit power."""
 
 _MOST_POINTS = 2048
 """Drawing takes time by the point, so many users share this number."""
@@ -69,10 +70,12 @@ def leading(picture: Picture) -> Properties:
     past = picture.history
     highest = max(filter(math.isfinite, [1, *past.sum_rates, *past.baseline_rates]))
     step = 2 if highest < 10 else 5
+    users, ideal = picture.users, np.frombuffer(picture.points, np.complex64)
+    after = [_cloud(user.after, len(users)) for user in users]
     return {
-        "before": _tiled([user.before for user in picture.users], 0),
-        "after": _tiled([user.after for user in picture.users], 1),
-        "ideal": _tiled([picture.points if user.after else b"" for user in picture.users], 1),
+        "before": _tiled([_cloud(user.before, len(users)) for user in users], 0),
+        "after": _tiled(after, 1),
+        "ideal": _tiled([(ideal if drawn.size else drawn, reach) for drawn, reach in after], 1),
         "rates": _data(time=past.times_s, own=past.sum_rates, baseline=past.baseline_rates),
         "history y": {"end": step * math.ceil(1.08 * highest / step)},
     }
@@ -91,14 +94,19 @@ def spectra(picture: Picture) -> Properties:
     }
 
 
-def _tiled(users: list[bytes], row: int) -> dict[str, Any]:
+def _cloud(packed: bytes, users: int) -> tuple[Complex, float]:
+    """The points to draw, and the reach that holds them, which interference can widen."""
+    points = np.frombuffer(packed, np.complex64)
+    extent = float(np.quantile(np.abs(points.view(np.float32)), 0.9)) if points.size else 0
+    return points[:: 1 + 2 * users * points.size // (_MOST_POINTS + 1)], max(_REACH, 1.4 * extent)
+
+
+def _tiled(clouds: list[tuple[Complex, float]], row: int) -> dict[str, Any]:
     """Each user's points in its tile of the unit square. Those beyond it are drawn on its edge."""
-    columns, bands = grid(len(users))
+    columns, bands = grid(len(clouds))
     x, y = [], []
-    for user, packed in enumerate(users):
-        points = np.frombuffer(packed, np.complex64)
-        points = points[:: 1 + 2 * len(users) * points.size // (_MOST_POINTS + 1)]
-        i, q = (np.clip(part / (2 * _REACH), -0.46, 0.46) for part in (points.real, points.imag))
+    for user, (points, reach) in enumerate(clouds):
+        i, q = np.clip(np.array([points.real, points.imag]) / (2 * reach), -0.46, 0.46)
         band, column = divmod(user, columns)
         x.append((column + 0.5 + i) / columns)
         y.append(1 - (band + (CAPTION + row + 0.5 - q) / (2 + CAPTION)) / bands)
@@ -122,10 +130,8 @@ def _plot(
         x_range=Range1d(start=x[0], end=x[1], name=f"{name} x", syncable=False),
         y_range=Range1d(start=y[0], end=y[1], name=f"{name} y", syncable=False),
         min_border=12,
-        styles={"font-size": "1rem"},
     )
     for axis, label in ((plot.xaxis, x_label), (plot.yaxis, y_label)):
         axis.axis_label, axis.axis_label_text_font_style = label, "normal"
-        axis.axis_label_text_font_size = axis.major_label_text_font_size = "0.95em"
         axis.axis_line_color = axis.major_tick_line_color = axis.minor_tick_line_color = None
     return plot

@@ -55,11 +55,14 @@ function follow(feed) {
 
   body.onclick = ({target}) => target.dataset.control && ask(JSON.parse(target.dataset.control))
   body.onpointerdown = (event) => {
-    const marker = event.target.closest(".movable")
-    if (!marker || event.button) return
-    const at = metres(marker, event), {e, f} = marker.transform.baseVal[0].matrix
-    dragged = {marker, grip: {x: at.x - e, y: at.y - f}, asked: event.timeStamp}
-    marker.setPointerCapture(event.pointerId)
+    if (!event.target.closest(".movable") || event.button) return
+    const held = [...document.querySelectorAll(".movable")].map((marker) => {
+      const at = metres(marker, event), {e, f} = marker.transform.baseVal[0].matrix
+      return {marker, grip: {x: at.x - e, y: at.y - f}, asked: event.timeStamp}
+    })
+    const distance = ({grip}) => Math.hypot(grip.x, grip.y)  // The nearest may be under another.
+    dragged = held.sort((one, other) => distance(one) - distance(other))[0]
+    dragged.marker.setPointerCapture(event.pointerId)
   }
   body.onpointermove = (event) => drag(event, false)
   body.onpointerup = (event) => drag(event, true)
