@@ -114,10 +114,13 @@ def _common_placements(run: Run, other: Run) -> tuple[Whole, Whole]:
     """The rows of each run's rates that are on the same channels."""
     if run.channels.shape[1:3] != other.channels.shape[1:3]:
         raise UnpairedError("their networks differ in size")
-    _, rows, other_rows = np.intersect1d(_numbers(run), _numbers(other), return_indices=True)
-    kept = (rows < len(run.channels)) & (other_rows < len(other.channels))
-    if kept.any() and same_in_order(run.channels[rows[kept]], other.channels[other_rows[kept]]):
-        return rows, other_rows
+    by_number = np.intersect1d(_numbers(run), _numbers(other), return_indices=True)[1:]
+    # A run's channel file leaves out its failed placements, so their numbers shift.
+    in_order = np.arange(min(each.typed_summary.placements for each in (run, other)))
+    for rows, other_rows in (by_number, (in_order, in_order)):
+        kept = (rows < len(run.channels)) & (other_rows < len(other.channels))
+        if kept.any() and same_in_order(run.channels[rows[kept]], other.channels[other_rows[kept]]):
+            return rows, other_rows
     if shared_placements(run.channels, other.channels):
         raise UnpairedError("their channels do not match placement by placement")
     raise UnpairedError("their channels differ")

@@ -114,11 +114,12 @@ def test_runs_are_paired_at_equal_snr_and_not_at_equal_power(tmp_path):
     assert pair["ratio"] == approx(4 / done.runs["a"].summary["curves"]["bia"]["sum_rate"][1])
 
 
-def test_a_failed_placement_does_not_shift_the_pairs(tmp_path):
+@pytest.mark.parametrize("rows", [range(6), [0, 2, 3, 4, 5]], ids=["same seed", "its channel file"])
+def test_a_failed_placement_does_not_shift_the_pairs(tmp_path, rows):
     cut = totals_of(TWO_MODES)
     del cut.placements[1]
     cut.add(Failure(time_s=0.0, placement=1, reason="no lock"))
-    (pair,) = comparison_of(tmp_path, a=totals_of(TWO_MODES), b=cut).pairs()
+    (pair,) = comparison_of(tmp_path, a=totals_of(TWO_MODES[rows]), b=cut).pairs()
     assert (pair["placements"], pair["ratio"]) == (5, approx(1))
 
 
