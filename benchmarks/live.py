@@ -3,11 +3,14 @@
 import contextlib
 import os
 import statistics
+import tempfile
 import time
 
 import numpy as np
 import psutil
 
+import testbed
+from benchmarks.tools import commands, real_time
 from benchmarks.tools.tables import head, main, row
 from tests.browser import Command, Tab, chromium
 
@@ -79,5 +82,26 @@ def memory(seed):
             row(minute, *(f"{size / 1e6:.0f} MB" for size in sizes), f"{rate:.1f}")
 
 
+def stalled(seed):
+    """Emulated in real time: `bia run --live` while a tab watches, stalls, and then is closed."""
+    with real_time.lab(seed, 50) as (_, keys), tempfile.TemporaryDirectory() as out:
+        with Command("run", "emulated", "--live", "--out", out, *commands.settings(keys)) as run:
+            with chromium() as browser:
+                tab = Tab(browser, run.url)
+                tab.wait_for("live")
+                tab.page.wait_for_timeout(10_000)
+                tab.page.evaluate("for (const from = Date.now(); Date.now() < from + 10000; );")
+                children = psutil.Process(run.process.pid).children()
+                (server,) = (child for child in children if "browser" in " ".join(child.cmdline()))
+                server.suspend()
+                time.sleep(10)
+                server.resume()
+                tab.wait_for("live")
+            run.process.wait()
+        summary = testbed.load_run(out).typed_summary
+    frames = sum(curve.frames for curve in summary.curves.values())
+    print(f"{sum(summary.lost_frames.values())} of {frames} frames lost in {summary.air_s:.0f} s.")
+
+
 if __name__ == "__main__":
-    main(__doc__, [speed, memory])
+    main(__doc__, [speed, stalled, memory])

@@ -87,22 +87,31 @@ def playback(seed):
     return wall_s, overflows, decoded, cpu_s / wall_s
 
 
-def whole_bench(seed):
-    """A `lab` run of four transmitters and one receiver: its summary, and the emulator's pace."""
+@contextlib.contextmanager
+def lab(seed, frames_per_point):
+    """An emulator's process, and the keys that make `emulated` a lab bench on its devices."""
     layout = {"receivers": "[{}]", "seed": seed}
     command = [*BIA, "emulate", "emulated", "--real-time", *commands.settings(layout)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as emulator:
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, text=True, **streams) as emulator:
         try:
             devices = tomllib.loads("".join(iter(emulator.stdout.readline, "# Ready.\n")))
-            inline = {
+            keys = {
                 kind: "[" + ", ".join(map(_inline, entries)) + "]"
                 for kind, entries in devices.items()
             }
-            sweep = {"experiment.placements": 1, "experiment.frames_per_point": 104}
-            lab = {"backend": "lab", "radio.carrier_hz": 915e6, "radio.tx_gain_db": -30}
-            _, summary = commands.run("emulated", inline | sweep | lab)
+            keys |= {"experiment.placements": 1, "experiment.frames_per_point": frames_per_point}
+            keys |= {"backend": "lab", "radio.carrier_hz": 915e6, "radio.tx_gain_db": -30}
+            yield emulator, keys
         finally:
             emulator.send_signal(signal.SIGINT)
+
+
+def whole_bench(seed):
+    """A `lab` run of four transmitters and one receiver: its summary, and the emulator's pace."""
+    with lab(seed, 104) as (emulator, keys):
+        _, summary = commands.run("emulated", keys)
+        emulator.send_signal(signal.SIGINT)
         return summary, emulator.stdout.read().strip("#. \n")
 
 
