@@ -167,12 +167,12 @@ def live_page():
 
     with Command("monitor", "sim-room") as command, chromium() as browser:
         tab = Tab(browser, command.url)
-        for x_m, y_m in (7, 4.4), (4.6, 2.4):
+        for x_m, y_m in (7.6, 4.6), (3.7, 4.6):
             tab.figure("sum-rate")
-            tab.page.wait_for_timeout(12_000)
+            tab.page.wait_for_timeout(18_000)
             tab.drag(1, x_m, y_m)
         tab.page.evaluate("window.scrollTo(0, 0)")
-        tab.page.wait_for_timeout(8000)
+        tab.page.wait_for_timeout(18_000)
         return Image.open(io.BytesIO(tab.page.screenshot())).convert("RGB").quantize(128)
 
 
