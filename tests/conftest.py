@@ -63,6 +63,12 @@ def pytest_runtest_logfinish():
     gc.collect(1)
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """Many tests wait for devices and time-outs, so one more worker keeps the cores busy."""
+    return len(os.sched_getaffinity(0)) + 1
+
+
 def pytest_runtest_setup(item):
     for mark in item.iter_markers("needs"):
         for tool in mark.args:
