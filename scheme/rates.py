@@ -113,11 +113,10 @@ def user_rate(
     channels: Matrices,
     kind: EqualiserKind = "zf",
     error_level: float = 0.0,
-    separable_only: bool = False,
 ) -> NDArray[np.float64]:
     """(...): one receiver's share of the sum rate, on (..., transmit antennas, modes) channels."""
     draws, errors = channels.reshape(-1, *channels.shape[-2:]), Errors(error_level)
-    streams = stream_sinrs(scheme, receiver, draws, kind, errors, separable_only=separable_only)
+    streams = stream_sinrs(scheme, receiver, draws, kind, errors)
     return streams.rates.reshape(channels.shape[:-2])
 
 

@@ -68,11 +68,11 @@ class InputError(ValueError):
 
 
 class CurveError(InputError):
-    """The further curve of this `name` does not fit the bench, for this `reason`."""
+    """A further curve does not fit the bench, for this `reason`."""
 
-    def __init__(self, message: str, name: str = "", reason: str = "") -> None:
+    def __init__(self, message: str, reason: str = "") -> None:
         super().__init__(message)
-        self.name, self.reason = name, reason
+        self.reason = reason
 
 
 class RunError(RuntimeError):

@@ -5,12 +5,13 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 from playwright.sync_api import sync_playwright
+
+from tests.benches import BIA
 
 PATIENCE_S = 120
 FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
@@ -32,10 +33,9 @@ class Command:
     def __init__(self, *arguments, cwd=None):
         self._folder = tempfile.TemporaryDirectory()
         self._log = Path(self._folder.name) / "log"
-        program = [sys.executable, "-c", "from testbed.cli import main; main()"]
         with self._log.open("w") as log:
             self.process = subprocess.Popen(
-                [*program, *map(str, arguments), "--port", "0"],
+                [*BIA, *map(str, arguments), "--port", "0"],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

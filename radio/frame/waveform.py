@@ -96,6 +96,11 @@ class Waveform:
         """A receiver interpolates between the subcarriers of an antenna's comb if it exceeds 1."""
         return self.layout.training_combs if self.is_short(curve) else 1
 
+    @cached_property
+    def fewest_training_combs(self) -> int:
+        """Those of the curve whose channel estimates are interpolated least."""
+        return min(map(self.training_combs, range(len(self.cycle))))
+
     def known_payload(self, curve: int, user: int) -> KnownPayload:
         """A user's pilots and test data in the curve's frames."""
         streams = self.cycle[curve].symbol_counts[user]

@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from radio.arrays import Complex, Real
 from simulator.air import geometry
+from simulator.air.levels import amplitude
 from simulator.settings import Model
 
 DOPPLER_WAVES = 16
@@ -66,7 +67,7 @@ def tapped_delay_line(delays_samples: Real) -> Real:
 
 def through_switch(gains: Complex, model: Model, axis: int) -> Complex:
     """Return the modes' gains, along `axis`, with what the switch leaks from the other modes."""
-    leak = 10 ** (-model.switch_isolation_db / 20)
+    leak = amplitude(-model.switch_isolation_db)
     return np.asarray(gains + leak * (gains.sum(axis=axis, keepdims=True) - gains))
 
 

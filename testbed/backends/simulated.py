@@ -20,7 +20,6 @@ from testbed.errors import RunError
 
 if TYPE_CHECKING:
     from simulator.air.medium import Air as Air
-    from simulator.air.medium import Rig
     from simulator.controller.board import Board
     from simulator.emulator import Emulator
     from simulator.lockstep.exchange import Exchange
@@ -50,7 +49,7 @@ class Addresses:
 
 def build_air(plan: RunPlan, firmware: bool) -> Air:
     """The simulated world, with the firmware binary in its controllers or the model of it."""
-    from simulator.air.medium import Air
+    from simulator.air.medium import Air, Rig
     from simulator.controller.avr_board import AvrBoard
     from simulator.controller.model_board import ModelBoard
 
@@ -60,15 +59,7 @@ def build_air(plan: RunPlan, firmware: bool) -> Air:
         identity = bench.receivers[receiver].identity or ""
         return AvrBoard(bench.antenna.board, identity) if firmware else ModelBoard(identity)
 
-    return Air(bench.simulator, rig_of(plan), bench.seed, board, plan.channels)
-
-
-def rig_of(plan: RunPlan) -> Rig:
-    """The bench's equipment, as the air takes it."""
-    from simulator.air.medium import Rig
-
-    bench = plan.bench
-    return Rig(
+    rig = Rig(
         transmitters=tuple(plan.transmitters.values()),
         receivers=len(plan.receivers),
         pin_levels=plan.pin_levels,
@@ -77,6 +68,7 @@ def rig_of(plan: RunPlan) -> Rig:
         tx_gain_db=plan.reference_gain_db,
         tick_samples=bench.radio.buffer_samples,
     )
+    return Air(bench.simulator, rig, bench.seed, board, plan.channels)
 
 
 def exchange(plan: RunPlan) -> Exchange:

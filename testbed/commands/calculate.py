@@ -1,7 +1,6 @@
 """Calculates a bench at symbol level, into a run folder: the Python form of `bia calculate`."""
 
 import contextlib
-import datetime
 import logging
 import sys
 from collections.abc import Callable, Iterator
@@ -116,20 +115,13 @@ def calculated_arrays(plan: RunPlan, advance: Callable[[int], object] = int) -> 
     return arrays
 
 
-def store_calculation(
-    folder: Path,
-    plan: RunPlan,
-    arrays: Arrays,
-    report: bool,
-    copies: dict[Path, Path] | None = None,
-) -> Run:
-    """Fill an empty folder, or leave it empty. `copies` is as for `store_run`."""
+def store_calculation(folder: Path, plan: RunPlan, arrays: Arrays, report: bool) -> Run:
+    """Fill an empty folder, or leave it empty."""
     versions = provenance.software_versions(plan)
-    started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-    part = Part(1, started, command=provenance.command_line(), versions=versions)
+    part = Part(1, provenance.now(), command=provenance.command_line(), versions=versions)
     write_rates(folder, part, arrays)  # First, since a bench without it marks a run's folder.
     try:
-        plan = run_folder.store_run(folder, plan, versions, copies)
+        plan = run_folder.store_run(folder, plan, versions)
     except BaseException:
         (folder / run_folder.RATES).unlink()
         raise

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import datetime
 import functools
 import logging
 from collections.abc import Callable
@@ -127,11 +126,10 @@ def run(
         def begin() -> Experiment:
             part = len(totals.parts) + 1
             samples = iq_recording.Recorder(folder, plan, part) if record else None
-            started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
             keep(
                 Part(
                     part,
-                    started,
+                    provenance.now(),
                     samples.datatype if samples else "",
                     channel_digest=resuming.channel_digest(plan),
                     command=provenance.command_line(),

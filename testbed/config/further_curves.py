@@ -85,7 +85,7 @@ def further_schemes(bench: Bench, main: Scheme, given: Mapping[str, Scheme]) -> 
         except (SchemeError, InputError, TableError) as error:
             where = f"{bench.name}: curves.{number} ({entry.name})"
             reason = f"{str(error).rstrip('.')}."
-            raise CurveError(f"{where}: {reason}", entry.name, reason) from None
+            raise CurveError(f"{where}: {reason}", reason) from None
     return tuple(schemes)
 
 

@@ -82,11 +82,11 @@ class BringUp:
         self._begin(carrier_hz)
         nodes.tell(plan.receivers, Listen(silent=False))
         buffer_s = max(plan.buffer_s, 2 * plan.layout.frame_s)
-        yield from nodes.until(lambda: False, nodes.plan.loop_s + SURVEYED_BUFFERS * buffer_s)
+        yield from nodes.until(lambda: False, plan.loop_s + SURVEYED_BUFFERS * buffer_s)
         nodes.tell(plan.transmitters, Beacon(self._round, carrier_hz, silent=True))
-        yield from nodes.until(lambda: False, 2 * nodes.plan.loop_s)
+        yield from nodes.until(lambda: False, 2 * plan.loop_s)
         nodes.tell(plan.receivers, Listen(silent=True))
-        yield from nodes.until(reported, 1 + nodes.plan.loop_s)
+        yield from nodes.until(reported, 1 + plan.loop_s)
 
     def _begin(
         self, carrier_hz: int, delays: Real | None = None, errors_hz: dict[str, float] | None = None
@@ -106,7 +106,7 @@ class BringUp:
 
     def _detect_all(self, carrier_hz: int, deadline_s: float) -> Steps:
         for retries in itertools.count():
-            yield from self._nodes.until(lambda: not self._failure(), 3 * self._nodes.plan.loop_s)
+            yield from self._nodes.until(lambda: not self._failure(), 3 * self._plan.loop_s)
             if not (failure := self._failure()):
                 return
             if self._nodes.now_s > deadline_s:

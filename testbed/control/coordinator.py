@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
+from antenna_ctrl.lock import State
 from radio.frame.signals import FRAME_NUMBERS
 from radio.survey.results import SurveyResult
 from testbed.config.plan import AIR, Plan
@@ -107,6 +108,16 @@ class Coordinator:
     def following(self) -> bool:
         """Whether the transmitters are aligned at least coarsely."""
         return self._stage is not None
+
+    def state_of(self, node: str) -> tuple[bool, str]:
+        """Whether a node's own loop is locked, and its state in a few words."""
+        if node in self.plan.transmitters:
+            locked = self.lock.locked
+            return locked, "locked" if locked else "steering" if self.following else "beacon"
+        status = self.nodes.receivers.get(node)
+        if status is None or status.next_frame is None:
+            return False, "searching"
+        return status.antenna == State.LOCKED.name, f"antenna {status.antenna.lower()}"
 
     def step(self, reports: Mapping[str, list[messages.Report]]) -> dict[str, list[messages.Order]]:
         """Take what the nodes have reported, and return the orders for them."""

@@ -25,8 +25,6 @@ OFF_WINDOW_DB = 6.0
 INTERSYMBOL_OVER_NOISE = 0.25
 """Interference at this share of the noise costs 1 dB."""
 
-_BOTH_ZF = "The baselines and the ideal rates are by zero-forcing."
-
 
 def scheme_warnings(plan: RunPlan) -> list[str]:
     """What can be said of the schemes under test before they run."""
@@ -42,7 +40,9 @@ def equaliser_warnings(totals: Totals) -> list[str]:
     """How each curve with a user's own equaliser was scored."""
     plan, warnings = totals.plan, []
     modulation, kind = plan.bench.experiment.modulation, plan.baseline_equaliser
-    others = "" if kind == "zf" else f" The baselines use {kind.upper()}."
+    others = "The baselines and the ideal rates are by zero-forcing."
+    if kind != "zf":
+        others = f"Its ideal rates are by zero-forcing. The baselines use {kind.upper()}."
     for curve in plan.tested:
         if curve.own_name and totals.calculated:
             warnings.append(
@@ -51,8 +51,7 @@ def equaliser_warnings(totals: Totals) -> list[str]:
             )
         elif curve.own_name:
             warnings.append(
-                f"{curve.label} was decoded by the equaliser {curve.own_name}. "
-                + (f"Its ideal rates are by zero-forcing.{others}" if others else _BOTH_ZF)
+                f"{curve.label} was decoded by the equaliser {curve.own_name}. {others}"
             )
         if curve.name in totals.nonlinear:
             warnings.append(

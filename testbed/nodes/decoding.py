@@ -37,8 +37,8 @@ class ReceivedFrame(NamedTuple):
         Only an idle frame, or one at the sweep's highest power, gives them. Interpolated ones
         are given only if the bench has no other frames.
         """
-        combs = [plan.waveform.training_combs(n) for n in range(len(plan.curves))]
-        avoidable = combs[self.where.number % len(combs)] > min(combs)
+        combs = plan.waveform.training_combs(self.where.number % len(plan.curves))
+        avoidable = combs > plan.waveform.fewest_training_combs
         if avoidable or self.where.tag not in (IDLE_TAG, len(plan.waveform.power_db)):
             return b""
         unit = plan.waveform.amplitude(self.where.tag) * self.where.floor**0.5

@@ -93,12 +93,10 @@ class LiveView:
         table = Table("node", "lock", "residual", "SINR", "lost frames", box=None)
         for n, name in enumerate(plan.transmitters):
             residual = f"{self._loops.carrier_hz[n]:.1f} Hz" if self._loops and n else ""
-            state = "locked" if locked else "steering" if coordinator.following else "beacon"
+            _, state = coordinator.state_of(name)
             table.add_row(name, state, residual, "", str(self._lost[name]))
         for n, name in enumerate(plan.receivers):
-            status = coordinator.nodes.receivers.get(name)
-            following = status is not None and status.next_frame is not None
-            state = f"antenna {status.antenna.lower()}" if status and following else "searching"
+            _, state = coordinator.state_of(name)
             residual = f"{self._loops.edge_samples[n]:.2f} samples" if self._loops else ""
             sinr = f"{self._sinr_db[name]:.1f} dB" if name in self._sinr_db else ""
             table.add_row(name, state, residual, sinr, str(self._lost[name]))

@@ -1,5 +1,6 @@
 """The command and the versions that produced a run."""
 
+import datetime
 import importlib.metadata
 import logging
 import os
@@ -26,6 +27,11 @@ def command_line() -> str:
     program, *arguments = sys.argv or [""]
     command = shlex.join([Path(program).name or "python", *arguments])
     return os.fsencode(command).decode(errors="replace")
+
+
+def now() -> str:
+    """The time in UTC, as a `Part` stores it."""
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
 
 
 def software_versions(plan: Plan) -> dict[str, str]:

@@ -6,7 +6,6 @@ from collections import deque
 import numpy as np
 from msgspec.structs import replace
 
-from antenna_ctrl.lock import State
 from radio.arrays import Real, power
 from testbed.backends.evidence import evidence_of
 from testbed.config.curves import Role
@@ -39,6 +38,7 @@ class Pictures:
         self._room = None if plan.bench.backend == "lab" else plan.bench.simulator.room
         self._moved: dict[int, live.PointM] = {}
         self._compared = [n for n, c in enumerate(plan.curves) if c.role is not Role.UNDER_TEST]
+        self._net_shares = [plan.waveform.net_share(n) for n in range(len(plan.curves))]
         self._history: deque[tuple[float, Real]] = deque()
         self._trend = Trend()
         self._rates: list[live.Rates] = []
@@ -137,7 +137,7 @@ class Pictures:
         best = max(self._compared, key=rates.__getitem__, default=None)
         if best is None or not rates[best] > 0:
             return own
-        net = rates * [plan.waveform.net_share(n) for n in range(len(rates))]
+        net = rates * self._net_shares
         return replace(
             own,
             baseline=plan.curves[best].label,
@@ -173,15 +173,7 @@ class Pictures:
         return live.ReceiverView(name, levels_db, self._readings.spectra.get(name, []))
 
     def _node(self, name: str) -> live.NodeView:
-        coordinator, status = self._coordinator, self._coordinator.nodes.receivers.get(name)
-        locked = coordinator.lock.locked
-        if name in self._plan.transmitters:
-            state = "locked" if locked else "steering" if coordinator.following else "beacon"
-        elif status and status.next_frame is not None:
-            locked, state = status.antenna == State.LOCKED.name, f"antenna {status.antenna.lower()}"
-        else:
-            locked, state = False, "searching"
-        return live.NodeView(name, locked, state, self._readings.lost[name])
+        return live.NodeView(name, *self._coordinator.state_of(name), self._readings.lost[name])
 
     def _findings(self) -> list[str]:
         readings, coordinator = self._readings, self._coordinator

@@ -91,9 +91,9 @@ class Readings(Listener):
                     self._unmoved[name], self.moved_s = now, time_s
         if self.power is None and (snr_db := self.snr_db) is not None:
             experiment = self.plan.bench.experiment
-            self.power = dof.window(snr_db + np.array(experiment.power_db), experiment.window_db)[
-                -1
-            ]
+            *_, self.power = dof.window(
+                snr_db + np.array(experiment.power_db), experiment.window_db
+            )
 
     def verdict(self, verdict: Verdict) -> None:
         if verdict.fault:

@@ -114,12 +114,12 @@ def new_figure(height_in: float = 2.7, width_in: float = COLUMN_IN) -> PaperFigu
     return figure
 
 
-def new_plot(legend_rows: int = 0) -> tuple[PaperFigure, Axes]:
+def new_plot() -> tuple[PaperFigure, Axes]:
     """One pair of axes with space below for a legend."""
     figure = PaperFigure()
     FigureCanvasAgg(figure)
     axes = figure.add_axes((0, 0, 1, 1))
-    place_plot(figure, legend_rows * LEGEND_ROW_IN)
+    place_plot(figure, 0)
     return figure, axes
 
 
