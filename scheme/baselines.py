@@ -4,8 +4,12 @@ To add one, write its function here and append it to `BASELINES`. Benches, `cons
 and tables all read that list, and its order sets the colours and the columns.
 """
 
+import contextlib
+import itertools
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +19,7 @@ from scheme.tables import Links, Scheme
 
 
 class Baseline(NamedTuple):
-    """`label` is its name in figures and sentences."""
+    """`label` is its name in figures. `build` raises `SchemeError` where it does not apply."""
 
     label: str
     build: Callable[[Links], Scheme]
@@ -62,20 +66,45 @@ def alamouti(links: Links) -> Scheme:
 
     The two send (s₁, s₂) and then (−s₂*, s₁*). With more antennas, the users take other pairs.
     """
+    antennas_by_user = Counter(user for _, user in links)
+    if min(antennas_by_user.values()) < 2:
+        raise SchemeError("alamouti needs two transmit antennas for each user, as in broadcast")
+    return _in_turn(links, [sorted(antennas_by_user)])
+
+
+def cell_reuse(links: Links) -> Scheme:
+    """All cells send at once, each to one of its users at a time, and interference is noise.
+
+    A cell is a group of users that share transmit antennas. A user with two or more antennas gets
+    Alamouti's code. Where every cell is a single link, this would be `interference_as_noise`.
+    """
+    cells: list[set[int]] = []
+    for antenna in range(links[-1][0] + 1):
+        served = {k for i, k in links if i == antenna}
+        joined = served.union(*(cell for cell in cells if cell & served))
+        cells = [cell for cell in cells if not cell & served] + [joined]
+    if not 1 < len(cells) < len(links):
+        raise SchemeError("reuse needs several cells, and one with several users or antennas")
+    return _in_turn(links, [sorted(cell) for cell in cells])
+
+
+def _in_turn(links: Links, cells: list[list[int]]) -> Scheme:
+    """The users of each cell take turns at pairs of slots."""
     antennas, users = np.max(links, axis=0) + 1
-    check_size(users, 2 * users)
-    slots = np.eye(2 * users, dtype=int).reshape(users, 2, -1)
+    turns = math.lcm(*map(len, cells))
+    check_size(users, 2 * turns)
+    pairs = np.eye(2 * turns, dtype=int).reshape(turns, 2, -1)
     masks, to, symbol = ([list[Any]() for _ in range(antennas)] for _ in range(3))
-    for user, (first, second) in enumerate(slots):
-        if len(own := [i for i, k in links if k == user]) < 2:
-            raise SchemeError("alamouti needs two transmit antennas for each user, as in broadcast")
-        for n, sign in enumerate((-1, 1)):
+    for cell, (turn, (first, second)) in itertools.product(cells, enumerate(pairs)):
+        user, earlier = cell[turn % len(cell)], 2 * (turn // len(cell))
+        own = [i for i, k in links if k == user]
+        for n, sign in enumerate((-1, 1)[: len(own)]):
             antenna = own[(2 * user + n) % len(own)]
             masks[antenna] += [first, sign * second]
             to[antenna] += [user + 1] * 2
-            symbol[antenna] += [1 + n, 2 - n]
-    conjugated = range(2, 2 * users + 1, 2)
-    return Scheme(np.ones((users, 2 * users), int), masks, to, None, symbol, conjugated)
+            symbol[antenna] += [earlier + 1 + n, earlier + 2 - n]
+    conjugated = range(2, 2 * turns + 1, 2)
+    return Scheme(np.ones((users, 2 * turns), int), masks, to, None, symbol, conjugated)
 
 
 BASELINES = {
@@ -83,8 +112,23 @@ BASELINES = {
     "ofdma": Baseline("OFDMA", frequency_division),
     "tin": Baseline("Interference as noise", interference_as_noise),
     "alamouti": Baseline("Alamouti", alamouti),
+    "reuse": Baseline("Cells at once", cell_reuse),
 }
 """By the name that benches and run folders use."""
+
+
+def applicable(links: Links) -> dict[str, Scheme]:
+    """The scheme of each baseline that exists on this network, by its name."""
+    schemes = {}
+    for name, baseline in BASELINES.items():
+        with contextlib.suppress(SchemeError):
+            schemes[name] = _built(baseline, links)
+    return schemes
+
+
+@lru_cache(maxsize=256)
+def _built(baseline: Baseline, links: Links) -> Scheme:
+    return baseline.build(links)
 
 
 def usually_strongest(links: Links) -> str:

@@ -154,7 +154,7 @@ _TWO_MODES: dict[str, Callable[[int], Scheme]] = {
     build.__name__: build for build in (paired, hadamard, published, spread)
 }
 
-CONSTRUCTIONS = (*_TWO_MODES, "grouped", "broadcast", *BASELINES)
+CONSTRUCTIONS = (*_TWO_MODES, "grouped", "broadcast", "tdma", "ofdma", "tin", "alamouti")
 """The names that `construct` takes."""
 
 

@@ -1,7 +1,6 @@
 """The published limits on a network's DoF, against which a certificate is read."""
 
 from fractions import Fraction
-from math import factorial
 from typing import NamedTuple
 
 from scheme.table_checks import SchemeError
@@ -22,7 +21,7 @@ def best_known_limit(scheme: Scheme) -> Limit | None:
     if scheme.is_interference_channel:
         modes = max(scheme.mode_count, 2)
         # l users share each mask, which takes l modes.
-        dof = max(Fraction(users * n, n * n - n + users) for n in range(1, min(modes, users) + 1))
+        dof = max(bound(users, sharing) for sharing in range(1, min(modes, users) + 1))
         covers = f"linear schemes with {modes} modes on this interference channel"
         return Limit(dof, covers, "Johnny and Aref's formula, arXiv 1602.03328, up to the modes")
     if scheme.wanted.all():
@@ -33,12 +32,11 @@ def best_known_limit(scheme: Scheme) -> Limit | None:
 
 
 def bound(users: int, sharing: int = 2) -> Fraction:
-    """The formula of Alaa and Ismail's eq. 14, K·l! / (K·l! − K + l), for l = `sharing`.
+    """K·l / (l² − l + K): the most DoF where l = `sharing` users share each mask.
 
-    At l = 2 it is 2K / (K + 2), which `paired` reaches. For l > 2 it is no bound: it counts each
-    set of l users l! times, and `grouped` exceeds it. docs/schemes.md explains the error.
+    At l = 2 it is 2K / (K + 2), which `paired` reaches, and `grouped` reaches it for larger l. It
+    corrects Alaa and Ismail's eq. 14, as docs/schemes.md explains.
     """
     if not 1 <= sharing <= users:
         raise SchemeError(f"a mask is shared by 1 to {users} users, not {sharing}")
-    scaled = users * factorial(sharing)
-    return Fraction(scaled, scaled - users + sharing)
+    return Fraction(users * sharing, sharing * sharing - sharing + users)

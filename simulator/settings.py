@@ -10,6 +10,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from radio.arrays import Real
+from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
 
 Ppm = Annotated[float, Meta(ge=-150, le=150)]
 ControllerPpm = Annotated[float, Meta(ge=-10_000, le=10_000)]
@@ -191,6 +192,13 @@ class Model(Struct, frozen=True, forbid_unknown_fields=True):
     interferers: tuple[Interferer, ...] = ()
     rx_defects: tuple[ReceiverDefect, ...] = ()
     faults: tuple[Fault, ...] = ()
+
+    @property
+    def error_level(self) -> float:
+        """EVM, IQ images and both radios' phase noise, as a share of the signal's power."""
+        levels_db = np.array([self.evm_db, self.image_db, self.rx_image_db])
+        phase_noise = 2 * math.radians(self.phase_noise_deg) ** 2 * SUBCARRIERS.size / FFT_SIZE
+        return float(np.sum(10 ** (-levels_db / 10)) + phase_noise)
 
     @property
     def band_limited(self) -> bool:

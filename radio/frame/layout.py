@@ -31,6 +31,11 @@ LONG_PAYLOAD_SYMBOLS = 400
 """A frame is not stretched beyond this for the sake of `MIN_BLOCKS`."""
 
 
+def baseline_header_symbols(space_time_code: bool) -> int:
+    """Two of preamble, a frame ID, two silent ones, and training for each antenna of a symbol."""
+    return 7 if space_time_code else 6
+
+
 def can_train_short(scheme: Scheme) -> bool:
     """A scheme on combs trains each antenna on every comb, so its training cannot be short."""
     return scheme.comb_count == 1

@@ -6,23 +6,18 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from radio.arrays import Complex, Real
-from radio.frame.ofdm import SUBCARRIERS
 from scheme import Scheme
-from testbed.backends.calculated import ChannelSource, hardware_errors, sampled_subcarriers
 from testbed.config.bench import Bench
 from testbed.config.channels.load import ChannelReader
 from testbed.config.dry_run import dry_run_of
 from testbed.config.further_curves import GivenCurves
 from testbed.config.load import read_source
-from testbed.config.overrides import Overrides, joined
+from testbed.config.overrides import Overrides, joined, parse_overrides
 from testbed.config.own_equaliser import with_equaliser
 from testbed.config.run_plan import RunPlan, load_plan
-from testbed.control.placements import carrier_at
-from testbed.measurement.model import calculated_results
+from testbed.measurement.calculation import calculated_arrays
 from testbed.measurement.summarising import Ending
 from testbed.measurement.totals import Totals
 from testbed.measurement.warnings import scheme_warnings
@@ -32,14 +27,8 @@ from testbed.storage import provenance, run_folder
 from testbed.storage.calculation import Arrays, write_rates
 from testbed.storage.records import Part
 
-PLACEMENTS = 10_000
-"""The default. It gives a mean sum rate to about ±0.04 bit."""
-
-KEPT_CHANNELS = 100
-"""So many placements keep their channels, for the findings and for pairing with other runs."""
-
-_BATCH_PLACEMENTS, _BATCH_GAINS = 2000, 1_200_000
-"""A batch has at most so many placements, and about so many gains, which bounds the memory."""
+PLACEMENTS, MOST_PLACEMENTS = 10_000, 100_000
+"""The default gives a mean sum rate to about ±0.04 bit. A channel file is used whole."""
 
 _log = logging.getLogger("testbed")
 
@@ -85,34 +74,15 @@ def calculation_plan(
     written, _ = read_source(bench)
     defaults: dict[str, object] = {"backend": "sim"}
     if isinstance(bench, Bench) or not (Path(bench).parent / run_folder.RATES).exists():
-        defaults["experiment.placements"] = max(written.experiment.placements, PLACEMENTS)
+        # A channel file lowers this to its own number of placements.
+        given = channels.array if isinstance(channels, ChannelReader) else channels
+        changes = parse_overrides(overrides)
+        files = [c.value for c in changes if c.path == ("simulator", "channel_file")]
+        from_file = given is not None or [written.simulator.channel_file, *files][-1]
+        least = MOST_PLACEMENTS if from_file else PLACEMENTS
+        defaults["experiment.placements"] = max(written.experiment.placements, least)
     source = dry_run_of(written) if written.backend == "lab" else bench
-    return load_plan(source, joined(defaults, overrides), seed, scheme, channels, curves)
-
-
-def calculated_arrays(plan: RunPlan, advance: Callable[[int], object] = int) -> Arrays:
-    """What `rates.npz` holds. `advance` is told the size of each batch of placements when done."""
-    source, errors, experiment = ChannelSource(plan), hardware_errors(plan), plan.bench.experiment
-    count, moves = experiment.placements, experiment.move != "hop"
-
-    def responses(numbers: range, subcarriers: Real) -> Complex:
-        places = ((n * moves, carrier_at(plan, n) - plan.carrier_hz) for n in numbers)
-        return source.responses(places, subcarriers)
-
-    kept = responses(range(count)[:KEPT_CHANNELS], SUBCARRIERS.astype(float))
-    subcarriers = sampled_subcarriers(kept)
-    size = min(_BATCH_GAINS // (kept[0, ..., 0].size * subcarriers.size), _BATCH_PLACEMENTS)
-    arrays: Arrays = {"channels": kept.astype(np.complex64)}
-    for start in range(0, count, size):
-        numbers = range(count)[start : start + size]
-        batch = calculated_results(plan, responses(numbers, subcarriers), errors)
-        for name, part in batch.arrays().items():
-            if name not in arrays:
-                kind = np.float32 if part.dtype.kind == "f" else part.dtype
-                arrays[name] = np.empty((count, *part.shape[1:]), kind)
-            arrays[name][start : start + size] = part
-        advance(len(numbers))
-    return arrays
+    return load_plan(source, joined(defaults, overrides), seed, scheme, channels, curves, False)
 
 
 def store_calculation(folder: Path, plan: RunPlan, arrays: Arrays, report: bool) -> Run:

@@ -60,9 +60,8 @@ class Emulation:
     def describe(self) -> str:
         """The addresses, written as a bench file's device tables."""
         lines = ["# Emulated devices, served until Ctrl-C. For a lab bench:"]
-        key = "antennas" if self._plan.bench.transmitters[0].antennas else "users"
         for name, antennas in self._plan.transmitters.items():
-            lines += ["", "[[transmitters]]", f"{key} = {[antenna + 1 for antenna in antennas]}"]
+            lines += ["", "[[transmitters]]", f"antennas = {[antenna + 1 for antenna in antennas]}"]
             lines.append(f'uri = "{self.uris[name]}"')
         for name, port in self.ports.items():
             lines += ["", "[[receivers]]", f'uri = "{self.uris[name]}"', f'port = "{port}"']

@@ -72,7 +72,9 @@ def _with_comparisons(plan: RunPlan) -> RunPlan:
     if not any(plan.entry(node).remote for node in plan.nodes):  # Those read the bench themselves.
         experiment = replace(bench.experiment, baselines=(*own, *missing))
         with contextlib.suppress(InputError):  # The controller's table is full.
-            return dataclasses.replace(plan, bench=replace(bench, experiment=experiment))
+            wider = dataclasses.replace(plan, bench=replace(bench, experiment=experiment))
+            wider.check_hardware()
+            return wider
     _log.warning("The page lacks %s, since experiment.baselines does.", " and ".join(missing))
     return plan
 

@@ -21,6 +21,9 @@ MAIN = "bia"
 
 CONTROL = "static"
 
+EVERY_BASELINE = "all"
+"""In `experiment.baselines`, this stands for the control and each baseline that applies."""
+
 LABELS = {
     MAIN: "Alignment",
     **{name: baseline.label for name, baseline in BASELINES.items()},
@@ -53,7 +56,8 @@ def role_of(name: str) -> Role:
     return Role.CONTROL if name == CONTROL else Role.UNDER_TEST
 
 
-def compared_curve(name: str, tested: Scheme, equaliser: EqualiserKind) -> Curve:
-    """The baseline or control of this name, on the network of the scheme under test."""
+def compared_curve(name: str, main: Curve) -> Curve:
+    """The baseline or control of this name, with the network and the equaliser of `main`."""
+    tested = main.scheme
     scheme = tested.held_still() if name == CONTROL else BASELINES[name].build(tested.links)
-    return Curve(name, LABELS[name], scheme, equaliser, role_of(name))
+    return Curve(name, LABELS[name], scheme, main.equaliser, role_of(name))

@@ -9,7 +9,6 @@ from radio.receive.own_equaliser import OwnEqualiser
 from scheme import Scheme, SchemeError, construct
 from testbed.config.bench import Bench
 from testbed.config.curves import LABELS
-from testbed.config.rules import check_rules
 from testbed.config.schema import CurveEntry
 from testbed.config.scheme_file import read_scheme
 from testbed.config.typed_table import TableError, fold, shown
@@ -116,8 +115,11 @@ def _check_fit(bench: Bench, scheme: Scheme, main: Scheme) -> None:
             f"its transmit antenna {antenna + 1} sends to user {user + 1}, whose message that "
             "antenna does not have in [scheme]. All curves share one network"
         )
-    key = "antenna.modes" if bench.antenna.modes else "antenna.pin_levels"
-    if scheme.mode_count > (modes := bench.antenna.modes or len(bench.antenna.pin_levels)):
-        raise InputError(f"it uses {scheme.mode_count} modes, but {key} gives only {modes}")
-    if scheme.mode_count > max(2, main.mode_count):  # Its antennas take more of a simulated room.
-        check_rules(bench, scheme)
+    # One antenna serves all curves, so a curve that added a mode would change the others' rates.
+    modes = bench.antenna.modes or max(2, main.mode_count)
+    stored_without_modes = bench.versions and not bench.antenna.modes
+    if scheme.mode_count > modes and not stored_without_modes:
+        raise InputError(
+            f"it uses {scheme.mode_count} modes, but the antenna that all curves share has "
+            f"{modes}. Set antenna.modes = {scheme.mode_count}"
+        )

@@ -1,6 +1,7 @@
 """Bench files: from a name or a path to a checked bench, and back to TOML."""
 
 import logging
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -11,13 +12,20 @@ import tomli_w
 from msgspec.structs import replace
 
 from scheme import Scheme, SchemeError, construct
+from testbed import migration
 from testbed.config.bench import Bench
 from testbed.config.bundled import bundled_benches, bundled_path
 from testbed.config.further_curves import GivenCurves, check_names, split, with_given_curves
 from testbed.config.overrides import Override, Overrides, apply_overrides, parse_overrides
 from testbed.config.own_equaliser import equaliser_name
-from testbed.config.rules import check_rules
-from testbed.config.schema import MAX_USERS, ReceiverEntry, Setup, TransmitterEntry
+from testbed.config.rules import PLACEHOLDER, check_rules
+from testbed.config.schema import (
+    MAX_USERS,
+    ExperimentSection,
+    ReceiverEntry,
+    Setup,
+    TransmitterEntry,
+)
 from testbed.config.scheme_file import read_scheme
 from testbed.config.toml_text import read_toml
 from testbed.config.typed_table import TableError, fold, shown, suggestion, validated
@@ -29,6 +37,10 @@ MAX_MODES = 4
 DEFAULT_CARRIER_HZ = 915_000_000
 DEFAULT_BACK_OFF_DB = 10.0
 """How far below its full output a simulated radio transmits, unless a gain is stated."""
+
+LAB_SNR_DB, RADIO_TOP_DB = 40.0, 30.0
+WINDOW_DB, FLOOR_MARGIN_DB = 20.0, 6.0
+"""The default window is this wide, and ends at least this far below the radios' own errors."""
 
 GIVEN_SCHEME = "scheme.json"
 GIVEN_CHANNELS = "given-channels.npy"
@@ -139,9 +151,18 @@ def as_bench(tables: dict[str, Any], origin: str) -> Bench:
             if fold(key) == "format" and isinstance(value, int | float) and value > known:
                 newer = f"{shown(value)} is newer than this version reads ({known})"
                 raise TableError("format", f"{newer}. Upgrade bia-testbed.")
+        tables = _without_placeholder(migration.bench(tables))
         return msgspec.convert(validated(tables, Bench), Bench)
     except TableError as error:
         raise InputError(f"{origin}: {error}") from None
+
+
+def _without_placeholder(tables: dict[str, Any]) -> dict[str, Any]:
+    """A carrier that is still to be filled in counts as not stated, which only a lab refuses."""
+    radio = tables.get("radio")
+    if isinstance(radio, dict) and PLACEHOLDER in str(radio.get("carrier_hz")).upper():
+        return tables | {"radio": radio | {"carrier_hz": None}}
+    return tables
 
 
 def _with_absolute_paths(bench: Bench, folder: Path) -> Bench:
@@ -214,7 +235,7 @@ def _checked_scheme(bench: Bench, given: Scheme | None, changes: list[Override])
 
 
 def _one_radio_each(antennas: int) -> tuple[TransmitterEntry, ...]:
-    return tuple(TransmitterEntry(users=(antenna,)) for antenna in range(1, antennas + 1))
+    return tuple(TransmitterEntry(antennas=(antenna,)) for antenna in range(1, antennas + 1))
 
 
 def _with_default_devices(bench: Bench, scheme: Scheme) -> Bench:
@@ -254,18 +275,35 @@ def _with_defaults(bench: Bench) -> Bench:
     return replace(
         bench,
         radio=radio,
-        experiment=replace(bench.experiment, power_db=tuple(sorted(bench.experiment.power_db))),
+        experiment=_with_default_sweep(bench),
         transmitters=tuple(
-            replace(entry, gain_db=entry.gain_db or gain_db(entry) * len(entry.transmit_antennas))
+            replace(entry, gain_db=entry.gain_db or gain_db(entry) * len(entry.antennas))
             for entry in bench.transmitters
         ),
     )
 
 
+def _with_default_sweep(bench: Bench) -> ExperimentSection:
+    """Powers in steps of 10 dB down to an SNR of 0 dB, and a window below the error floor.
+
+    Only ideal radios have no floor. A Pluto's lies near 34 dB, and a lab is taken to be the same.
+    """
+    model, experiment = bench.simulator, bench.experiment
+    snr_db, top_db = (LAB_SNR_DB, RADIO_TOP_DB) if bench.backend == "lab" else (model.snr_db, 60.0)
+    if model.error_level or model.band_limited or model.converter_bits:
+        clear_db = -10 * math.log10(model.error_level or 1e-10) - FLOOR_MARGIN_DB
+        top_db = min(RADIO_TOP_DB, 10 * math.floor(clear_db / 10))
+    steps = max(2, round(snr_db / 10))
+    power_db = sorted(experiment.power_db or (10.0 * (n - steps) for n in range(steps + 1)))
+    top_db = float(min(top_db, snr_db + power_db[-1]))
+    window_db = experiment.window_db or (top_db - WINDOW_DB, top_db)
+    return replace(experiment, power_db=tuple(power_db), window_db=window_db)
+
+
 def _without_unset(value: Any) -> Any:
     """TOML has no null, so keys that are not set are left out, and so are a few empty lists."""
     if isinstance(value, dict):
-        unset = {key for key in ("users", "antennas", "curves") if value.get(key) == ()}
+        unset = {key for key in ("antennas", "curves") if value.get(key) == ()}
         return {k: _without_unset(v) for k, v in value.items() if v is not None and k not in unset}
     if isinstance(value, list | tuple):
         return [_without_unset(item) for item in value]

@@ -13,10 +13,12 @@ from antenna_ctrl.protocol import MAX_DELAY_S, MAX_SLOTS, MIN_SLOT_S
 from radio.arrays import Real
 from radio.device import RadioSettings
 from radio.families import Family
-from radio.frame.layout import Layout, can_train_short
+from radio.frame.layout import Layout, baseline_header_symbols, can_train_short
+from radio.frame.ofdm import DATA
 from radio.frame.waveform import MAX_COMBS, Waveform
 from radio.receive.own_equaliser import OwnEqualiser
 from scheme import EqualiserKind, Scheme, SchemeError
+from scheme.baselines import applicable
 from scheme.equalisers import EQUALISERS
 from testbed.config.curves import LABELS, MAIN, Curve, Role, compared_curve
 from testbed.config.schema import ReceiverEntry, Setup, TransmitterEntry
@@ -40,7 +42,8 @@ class Plan:
     own_equalisers: Mapping[str, OwnEqualiser] = field(default_factory=dict, kw_only=True)
     receiver_names: tuple[str, ...] = field(default=(), kw_only=True)
 
-    def __post_init__(self) -> None:
+    def check_hardware(self) -> None:
+        """Refuse frames that the waveform or the antenna controller cannot hold."""
         layout, frames = self.layout, len(self.curves)
         slot_s = layout.symbol_s * layout.symbols_per_slot
         if slot_s < MIN_SLOT_S * (1 - 1e-9):
@@ -96,20 +99,22 @@ class Plan:
         """The curve of the bench's `[scheme]`."""
         return self.tested[0]
 
-    @property
-    def baseline_equaliser(self) -> EqualiserKind:
-        """The best built-in one under test, so that no curve gains by a baseline's poorer one."""
-        return max((curve.equaliser for curve in self.tested), key=EQUALISERS.index)
-
     @cached_property
     def curves(self) -> tuple[Curve, ...]:
         """In the order in which frames carry them, which arrays of results follow too."""
         try:
-            names = self.bench.experiment.baselines
-            others = [compared_curve(name, self.scheme, self.baseline_equaliser) for name in names]
+            others = [compared_curve(name, self.main) for name in self.bench.experiment.baselines]
         except SchemeError as error:
             raise InputError(f"{self.bench.name}: experiment.baselines: {error}.") from None
         return (*self.tested, *others)
+
+    @cached_property
+    def omitted(self) -> tuple[Curve, ...]:
+        """The baselines that apply but that no frame carries. They are calculated."""
+        names = [
+            n for n in applicable(self.scheme.links) if n not in self.bench.experiment.baselines
+        ]
+        return tuple(compared_curve(name, self.main) for name in names)
 
     def curve_in(self, frame_number: int) -> Curve:
         return self.curves[frame_number % len(self.curves)]
@@ -120,20 +125,39 @@ class Plan:
 
     @cached_property
     def layout(self) -> Layout:
-        frame, schemes = self.bench.frame, (self.scheme, *self.further)
+        """The frame that all curves share."""
+        most_slots = MAX_SLOTS // (1 + len(self.further) + len(self.bench.experiment.baselines))
+        return self._layout((self.scheme, *self.further), most_slots)
+
+    def net_share(self, scheme: Scheme, tested: Scheme) -> float:
+        """The factor from bit per slot and subcarrier to bit/s/Hz, in the frame of `tested` alone.
+
+        A baseline pays only for the header that it would need by itself, in a frame as long.
+        """
+        layout = self._layout((tested,))
+        if scheme in applicable(scheme.links).values():
+            symbols = layout.symbols - baseline_header_symbols(bool(scheme.conjugated.size))
+        elif scheme.mode_count == 1:
+            symbols = layout.still_payload_symbols
+        else:
+            symbols = layout.payload_at(scheme, under_test=True).size
+        return symbols * DATA.size / layout.samples
+
+    def _layout(self, schemes: tuple[Scheme, ...], most_slots: int | None = None) -> Layout:
+        frame, all_schemes = self.bench.frame, (self.scheme, *self.further)
         combs = frame.training_combs if any(map(can_train_short, schemes)) else 1
         return Layout(
             transmit_antennas=self.transmit_antennas,
-            modes=self.bench.antenna.modes or max(2, *(each.mode_count for each in schemes)),
-            block_slots=self.scheme.slots,
+            modes=self.bench.antenna.modes or max(2, *(each.mode_count for each in all_schemes)),
+            block_slots=schemes[0].slots,
             sample_rate_hz=self.bench.radio.sample_rate_hz,
             prefix_samples=frame.prefix_samples,
             symbols_per_slot=frame.symbols_per_slot,
             duration_ms=frame.duration_ms,
             links=len(self.scheme.links),
             training_combs=min(combs, self.transmit_antennas),
-            further_block_slots=tuple(scheme.slots for scheme in self.further),
-            most_slots=MAX_SLOTS // (len(schemes) + len(self.bench.experiment.baselines)),
+            further_block_slots=tuple(scheme.slots for scheme in schemes[1:]),
+            most_slots=most_slots,
         )
 
     @cached_property
@@ -147,7 +171,7 @@ class Plan:
         """Each transmitting radio's name and transmit antennas, in the bench's order."""
         return {
             "transmitter " + "+".join(map(str, antennas)): tuple(n - 1 for n in antennas)
-            for antennas in (entry.transmit_antennas for entry in self.bench.transmitters)
+            for antennas in (entry.antennas for entry in self.bench.transmitters)
         }
 
     def users_served(self, transmitter: str) -> tuple[int, ...]:
@@ -255,10 +279,6 @@ class Plan:
     def digests(self) -> dict[str, str]:
         """A hash of each part of the bench on which all hosts must agree."""
         bench, experiment = self.bench, self.bench.experiment
-        # Release 0.2.0 knew no training_combs, and its nodes can join a bench that needs none.
-        frame = msgspec.structs.asdict(bench.frame)
-        if bench.frame.training_combs == 1:
-            del frame["training_combs"]
         further = [(scheme_json(c.scheme), c.own_name or c.equaliser) for c in self.tested[1:]]
         parts = {
             "scheme": (scheme_json(self.scheme), further) if further else scheme_json(self.scheme),
@@ -269,10 +289,10 @@ class Plan:
                 experiment.equaliser,
                 experiment.choose_modes and experiment.window_db,
             ),
-            "frame": frame,
+            "frame": bench.frame,
             "radio": bench.radio,
             "antenna": (bench.antenna.pin_levels, self.layout.modes),
-            "transmitters": [(each.transmit_antennas, each.gain_db) for each in bench.transmitters],
+            "transmitters": [(each.antennas, each.gain_db) for each in bench.transmitters],
             "receivers": len(bench.receivers),
         }
         encode = msgspec.json.encode

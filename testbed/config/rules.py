@@ -57,7 +57,11 @@ def _devices(bench: Bench) -> Iterator[tuple[str, TransmitterEntry | ReceiverEnt
 
 def _lab_settings(bench: Bench) -> Problems:
     if bench.radio.carrier_hz is None:
-        yield "radio.carrier_hz", "missing. A lab transmits only on a carrier that it states."
+        yield (
+            "radio.carrier_hz",
+            "missing. Give a carrier on which you may transmit, like 2.44e9. The lab guide lists "
+            "the licence-free bands.",
+        )
     if bench.radio.tx_gain_db is None:
         yield "radio.tx_gain_db", "missing. A lab transmits only at a gain that it states."
 
@@ -80,8 +84,8 @@ def _experiment(bench: Bench) -> Problems:
         yield "experiment.power_db", f"{power_db} is given twice. Keep one."
     for baseline in _repeated(experiment.baselines):
         yield "experiment.baselines", f"{baseline} is given twice. Keep one."
-    if experiment.window_db[0] >= experiment.window_db[1]:
-        yield "experiment.window_db", "give the lower SNR first, then a higher one."
+    if len(experiment.window_db) != 2 or experiment.window_db[0] >= experiment.window_db[1]:
+        yield "experiment.window_db", "give two SNRs: the lower one first, then a higher one."
     for key, equaliser in bench.equalisers.values():
         if equaliser not in EQUALISERS and not _OWN.fullmatch(equaliser):
             yield (
@@ -107,12 +111,10 @@ def _experiment(bench: Bench) -> Problems:
 def _transmitters(bench: Bench, antennas: int) -> Problems:
     fed: set[int] = set()
     for number, entry in enumerate(bench.transmitters, 1):
-        key, own = f"transmitters.{number}", entry.transmit_antennas
-        list_key = f"{key}.users" if entry.users else f"{key}.antennas"
+        key, own = f"transmitters.{number}", entry.antennas
+        list_key = f"{key}.antennas"
         if not own:
             yield list_key, "missing. List this radio's transmit antennas, like [1] or [1, 2]."
-        if entry.users not in ((), own):
-            yield key, "users is another name for antennas, but the two differ. Keep one."
         for antenna in own:
             if antenna > antennas:
                 yield (

@@ -1,5 +1,6 @@
 """A plan with all that the user gave: the simulator's settings and the channel file too."""
 
+import contextlib
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,13 +11,16 @@ from numpy.typing import ArrayLike
 
 from radio.arrays import Complex
 from scheme import Scheme
+from scheme.baselines import applicable
 from testbed.config.bench import Bench
 from testbed.config.channels.load import ChannelReader, Channels
 from testbed.config.channels.responses import Band
+from testbed.config.curves import CONTROL, EVERY_BASELINE
 from testbed.config.further_curves import GivenCurves, further_schemes, split
 from testbed.config.load import bench_scheme, load_bench
 from testbed.config.overrides import Overrides, parse_overrides
 from testbed.config.plan import Plan
+from testbed.errors import InputError
 
 HOPS_REPEAT_CHANNELS = (
     'With experiment.move = "hop", every placement repeats the first of the given channels, which '
@@ -59,15 +63,21 @@ def load_plan(
     scheme: Scheme | None = None,
     channels: ArrayLike | ChannelReader | None = None,
     curves: GivenCurves | None = None,
+    hardware: bool = True,
 ) -> RunPlan:
     """A bench and all the files that it names, checked before anything starts.
 
     `scheme` and an array of `channels` take the place of the bench's own, and `curves` add to its.
+    Without `hardware` the plan is for a calculation, which no limit of a device binds.
     """
     reader = channels if isinstance(channels, ChannelReader) else ChannelReader(channels)
     loaded = load_bench(bench, overrides, seed, scheme, reader.array is not None, curves)
     scheme = scheme or bench_scheme(loaded)
     plan = RunPlan(loaded, scheme, further=further_schemes(loaded, scheme, split(curves)[0]))
+    plan = _with_every_baseline(plan, hardware)
+    loaded = plan.bench
+    if hardware:
+        plan.check_hardware()
     snr_is_set = ("simulator", "snr_db") in [change.path for change in parse_overrides(overrides)]
     if not (given := _read(plan, reader, snr_is_set)):
         return plan
@@ -79,6 +89,24 @@ def load_plan(
     plan = dataclasses.replace(plan, bench=replace(loaded, simulator=given.model), given=given)
     if plan.hops_repeat_channels:
         reader.say(HOPS_REPEAT_CHANNELS)
+    return plan
+
+
+def _with_every_baseline(plan: RunPlan, hardware: bool) -> RunPlan:
+    """Replace "all" by names. If the controller cannot hold them all, the weakest are left out."""
+    experiment = plan.bench.experiment
+    if EVERY_BASELINE not in experiment.baselines:
+        return plan
+    names = [*applicable(plan.scheme.links), CONTROL]
+    weakest_first = sorted(names, key=lambda name: name not in (CONTROL, "tin", "tdma"))
+    for count in range(len(names) + 1):
+        kept = tuple(name for name in names if name not in weakest_first[:count])
+        bench = replace(plan.bench, experiment=replace(experiment, baselines=kept))
+        plan = dataclasses.replace(plan, bench=bench)
+        with contextlib.suppress(InputError):
+            if hardware:
+                plan.check_hardware()
+            break
     return plan
 
 

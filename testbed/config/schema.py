@@ -9,7 +9,7 @@ from radio.families import FAMILIES, Family, family_at
 from scheme import CONSTRUCTIONS
 from scheme.baselines import BASELINES
 from scheme.equalisers import EQUALISERS
-from testbed.config.curves import CONTROL, MAIN
+from testbed.config.curves import CONTROL, EVERY_BASELINE, MAIN
 from testbed.config.typed_table import fold
 
 MAX_USERS = 16
@@ -53,20 +53,20 @@ class CurveEntry(Section, frozen=True):
 
 
 class ExperimentSection(Section, frozen=True):
-    """The power sweep, and how its slope is fitted."""
+    """The power sweep and its curves. Loading chooses the powers and the window that are empty."""
 
     power_db: Annotated[
-        tuple[Annotated[float, Meta(ge=-100, le=0)], ...], Meta(min_length=1, max_length=256)
-    ] = (-60.0, -50.0, -40.0, -30.0, -20.0, -10.0, 0.0)
+        tuple[Annotated[float, Meta(ge=-100, le=0)], ...], Meta(max_length=256)
+    ] = ()
     placements: Annotated[int, Meta(ge=1, le=100_000)] = 30
     frames_per_point: Annotated[int, Meta(ge=1, le=1_000_000)] = 2
-    baselines: tuple[Literal[(*BASELINES, CONTROL)], ...] = ("tdma", CONTROL)  # type: ignore[valid-type]
-    window_db: tuple[Decibels, Decibels] = (40.0, 60.0)
+    baselines: tuple[Literal[(EVERY_BASELINE, *BASELINES, CONTROL)], ...] = (EVERY_BASELINE,)  # type: ignore[valid-type]
+    window_db: tuple[Decibels, ...] = ()
     modulation: Literal["bpsk", "qpsk", "16qam", "64qam", "256qam"] = "qpsk"
     equaliser: str = "zf"
     move: Literal["prompt", "hop"] = "prompt"
     hop_band_hz: tuple[Hertz, Hertz] | None = None
-    choose_modes: bool = False
+    choose_modes: bool = True
 
     def __post_init__(self) -> None:
         _fold_built_in_equaliser(self)
@@ -100,7 +100,7 @@ class RadioSection(Section, frozen=True):
     rf_dc_tracking: bool = True
     baseband_dc_tracking: bool = True
     freeze_quadrature: bool = True
-    tx_calibration: bool = True
+    tx_calibration: bool = False
     tx_family: Literal[tuple(FAMILIES)] = "pluto"  # type: ignore[valid-type]
     rx_family: Literal[tuple(FAMILIES)] = "pluto"  # type: ignore[valid-type]
 
@@ -132,20 +132,12 @@ class NetworkSection(Section, frozen=True):
 
 
 class TransmitterEntry(Section, frozen=True):
-    """One radio that feeds one transmit antenna, or two. `gain_db` has one entry for each.
+    """One radio that feeds one transmit antenna, or two. `gain_db` has one entry for each."""
 
-    `users` is another name for `antennas`, since antenna i of an interference channel is user i's.
-    """
-
-    users: Antennas = ()
+    antennas: Antennas = ()
     uri: str | None = None
     gain_db: tuple[Decibels, ...] = ()
     remote: bool = False
-    antennas: Antennas = ()
-
-    @property
-    def transmit_antennas(self) -> tuple[int, ...]:
-        return self.antennas or self.users
 
 
 class ReceiverEntry(Section, frozen=True):
@@ -160,7 +152,7 @@ class ReceiverEntry(Section, frozen=True):
 class Setup(Section, frozen=True):
     """All of a bench that a node may know. Loading fills in its devices, carrier and gains."""
 
-    format: Literal[1] = 1
+    format: Literal[2] = 2
     name: str = ""
     backend: Literal["sim", "emulated", "lab"] = "sim"
     scheme: SchemeSection = SchemeSection()

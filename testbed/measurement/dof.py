@@ -9,7 +9,7 @@ VISIBLE_LOSS_DB = 1.5
 """A smaller loss against the ideal equaliser is due to channel estimation, not an error floor."""
 
 
-def window(snr_db: Real, window_db: tuple[float, float]) -> list[int]:
+def window(snr_db: Real, window_db: tuple[float, ...]) -> list[int]:
     """The points whose SNR is inside the window, or nearest to one of its ends."""
     ends = {int(np.abs(snr_db - end).argmin()) for end in window_db}
     inside = np.flatnonzero((snr_db >= window_db[0]) & (snr_db <= window_db[1]))

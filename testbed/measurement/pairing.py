@@ -79,7 +79,7 @@ def same_hardware(run: Run, other: Run) -> bool:
     a, b = (
         (
             *(replace(each.simulator, channel_file=None), each.radio, each.sync, each.frame),
-            [(entry.transmit_antennas, entry.gain_db) for entry in each.transmitters],
+            [(entry.antennas, entry.gain_db) for entry in each.transmitters],
         )
         for each in (run.bench, other.bench)
     )

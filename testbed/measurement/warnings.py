@@ -39,7 +39,7 @@ def scheme_warnings(plan: RunPlan) -> list[str]:
 def equaliser_warnings(totals: Totals) -> list[str]:
     """How each curve with a user's own equaliser was scored."""
     plan, warnings = totals.plan, []
-    modulation, kind = plan.bench.experiment.modulation, plan.baseline_equaliser
+    modulation, kind = plan.bench.experiment.modulation, plan.main.equaliser
     others = "The baselines and the ideal rates are by zero-forcing."
     if kind != "zf":
         others = f"Its ideal rates are by zero-forcing. The baselines use {kind.upper()}."

@@ -67,7 +67,7 @@ def hop_and_underflow(driver, antenna, folder, seed):
         emulate(BENCH, seed=seed, overrides=overrides, patience_s=PATIENCE_S) as served,
         ThreadPoolExecutor(1) as thread,
     ):
-        keys = EXPERIMENT | served.overrides
+        keys = EXPERIMENT | served.overrides | {"radio.carrier_hz": 915e6}
         injected = thread.submit(underflow_after_the_hop, served.emulator.air, antenna, out, ended)
         try:
             emulated = run(BENCH, out, seed=seed, overrides=keys, report=False)

@@ -38,7 +38,7 @@ def lab_tables(transmitters=([1], [2]), receivers=1, **sections):
         "experiment": {"power_db": [-40, -30, -20, -10, 0], "window_db": [10, 30]},
         "radio": {"carrier_hz": CARRIER_HZ, "tx_gain_db": GAIN_DB},
         "network": {"deadline_s": 60, "join_timeout_s": PATIENCE_S},
-        "transmitters": [{"users": users} for users in transmitters],
+        "transmitters": [{"antennas": users} for users in transmitters],
         "receivers": [{"identity": f"rx{n + 1}"} for n in range(receivers)],
     }
     return tables | {name: tables.get(name, {}) | keys for name, keys in sections.items()}

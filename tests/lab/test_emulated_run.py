@@ -38,7 +38,7 @@ def test_four_users_on_three_plutos_at_the_addresses_that_bia_emulate_prints(tmp
     with contextlib.closing(emulator):
         emulator.until(lambda: "# Ready." in emulator.stdout)
         devices = tomllib.loads(emulator.stdout)
-        assert [entry["users"] for entry in devices["transmitters"]] == [[1, 2], [3, 4]]
+        assert [entry["antennas"] for entry in devices["transmitters"]] == [[1, 2], [3, 4]]
         (receiver,) = devices["receivers"]
         assert all(
             e["uri"].startswith("ip:127.0.0.1:") for e in [*devices["transmitters"], receiver]

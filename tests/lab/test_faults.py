@@ -50,7 +50,7 @@ def test_a_broken_library_is_named_with_its_fix_and_sim_runs_without_it(open_lab
 def test_the_doctor_names_a_setting_that_the_radio_cannot_take(open_lab):
     lab = open_lab(lab_tables())
     first, _ = lab.tables["transmitters"]
-    lab.tables["transmitters"] = [first | {"users": [1, 2]}]
+    lab.tables["transmitters"] = [first | {"antennas": [1, 2]}]
     ((where, text),) = failures(lab).items()
     assert where == ("radio", "transmitter 1+2")
     assert re.search("2 transmit channels are asked for, and it has 1.*2r2t", text)

@@ -31,6 +31,7 @@ def test_three_users_on_six_plutos_pass_the_doctor_and_align(open_lab):
 def test_two_plutos_pass_the_doctor_and_reach_the_broadcast_rates(open_lab):
     tables = tomllib.loads(bundled_path("lab-two-plutos").read_text())
     tables["experiment"] |= BRIEF | {"baselines": ["alamouti"]}
+    tables["radio"]["carrier_hz"] = CARRIER_HZ
     lab = open_lab(tables | {"network": {"deadline_s": 60}})
     assert tomllib.loads(lab.served.describe())["transmitters"] == tables["transmitters"]
     findings = doctor(lab.bench())

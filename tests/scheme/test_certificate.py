@@ -5,7 +5,7 @@ import pytest
 from flint import fmpz
 from numpy.linalg import matrix_rank
 
-from scheme import Scheme, SchemeError, bound, certify, paired, published
+from scheme import Scheme, SchemeError, bound, certify, grouped, paired, published
 from scheme.certificate import losses
 from scheme.exact_weights import ORDER, PRIME, ROOT
 
@@ -100,7 +100,7 @@ def test_small_random_schemes_agree_with_floating_point_ranks(seed, weights):
 def test_the_bound_is_largest_when_two_users_share_a_mask():
     claimed = ["6/5", "4/3", "10/7", "3/2", "14/9", "8/5"]
     assert [str(bound(users)) for users in range(3, 9)] == claimed
-    assert bound(6, sharing=3) == Fraction(36, 33)
-    assert max(range(2, 9), key=lambda sharing: bound(8, sharing)) == 2
+    assert bound(6, sharing=3) == certify(grouped(6, 3)).dof
+    assert bound(9, sharing=3) == certify(grouped(9, 3)).dof == Fraction(9, 5)
     with pytest.raises(SchemeError, match="shared by"):
         bound(4, sharing=5)

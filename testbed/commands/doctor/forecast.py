@@ -75,7 +75,7 @@ def _unmeasured_baselines(trial: Trial, power_db: float) -> Iterator[tuple[str, 
     for name in BASELINES:
         if name not in trial.evidence.curves:
             with contextlib.suppress(SchemeError):  # It does not fit this network.
-                curve = compared_curve(name, plan.scheme, "mmse")
+                curve = compared_curve(name, plan.main)
                 modes = model.chosen_modes(plan, curve, channels, 0.0)
                 rates = model.user_rates(curve, channels, [power_db], modes=modes)
                 yield curve.label, float(rates.sum())

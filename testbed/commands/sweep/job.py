@@ -14,7 +14,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from testbed.commands.calculate import calculated_arrays, store_calculation
+from testbed.commands.calculate import store_calculation
 from testbed.commands.sweep.digest import digest
 from testbed.config.bench import Bench
 from testbed.config.channels.axes import LINK_AXES
@@ -26,6 +26,7 @@ from testbed.config.own_equaliser import packed
 from testbed.config.run_plan import RunPlan, load_plan
 from testbed.config.scheme_file import scheme_from_json, scheme_json
 from testbed.errors import InputError, RunError
+from testbed.measurement.calculation import calculated_arrays
 from testbed.storage.run_folder import CHANNELS, RATES, RESULTS, SUMMARY
 
 
@@ -109,7 +110,7 @@ def run_job(job: Job, scratch: str) -> Outcome:
         with tempfile.TemporaryDirectory(prefix="bia-point-", dir=scratch) as name:
             folder = Path(name, "run")
             if job.calculate:
-                plan, files = load_plan(bench, **given), [RATES, SUMMARY]
+                plan, files = load_plan(bench, **given, hardware=False), [RATES, SUMMARY]
                 store_calculation(folder, plan, calculated_arrays(plan), report=False)
             else:
                 from testbed.commands.run import run  # A calculation is quicker without it.

@@ -67,7 +67,12 @@ def test_a_setting_beyond_a_familys_limits_is_refused_on_loading(bench, change, 
 def test_a_real_soapy_radio_is_left_to_state_its_own_limits():
     addresses = {f"transmitters.{n}.uri": f"soapy:driver=bladerf,serial={n}" for n in (1, 2)}
     addresses |= {"receivers.1.uri": "ip:host.invalid", "receivers.1.port": "none"}
-    assert load_bench("lab-usrp", addresses | {"radio.tx_gain_db": -20}).radio.tx_gain_db == -20
+    assert (
+        load_bench(
+            "lab-usrp", addresses | {"radio.tx_gain_db": -20, "radio.carrier_hz": 915e6}
+        ).radio.tx_gain_db
+        == -20
+    )
 
 
 def test_without_a_trim_the_clocks_stay_off_and_the_run_locks_all_the_same():

@@ -7,6 +7,7 @@ from testbed.config.bundled import bundled_benches, bundled_path, write_starter
 from testbed.config.load import load_bench, read_stored_bench
 from testbed.errors import InputError
 
+CARRIER = {"radio.carrier_hz": 2.44e9}
 LAB = ["lab-four-antennas", "lab-four-users", "lab-several-hosts", "lab-three-users", "lab-usrp"]
 SIMULATED = [
     "emulated",
@@ -46,20 +47,24 @@ def test_the_pluto_benches_model_the_same_hardware():
 @pytest.mark.parametrize("name", LAB)
 def test_lab_benches_are_refused_until_filled_in(name):
     with pytest.raises(InputError, match="placeholder"):
-        load_bench(name)
+        load_bench(name, CARRIER)
     path = write_starter(name)
-    path.write_text(path.read_text().replace("FILL-IN", "host.invalid"))
-    experiment, pluto = load_bench(path).experiment, load_bench("sim-pluto").experiment
+    path.write_text(
+        path.read_text().replace("FILL-IN-", "a.invalid-").replace("FILL-IN:", "a.invalid:")
+    )
+    with pytest.raises(InputError, match=r"radio\.carrier_hz"):
+        load_bench(path)
+    experiment, pluto = load_bench(path, CARRIER).experiment, load_bench("sim-pluto").experiment
     assert (experiment.power_db, experiment.window_db) == (pluto.power_db, pluto.window_db)
-    assert experiment.baselines == ("tdma", "ofdma", "tin", "static")
+    assert experiment.baselines == ("all",) and experiment.choose_modes
 
 
 def test_two_plutos_run_the_simulated_broadcast_once_filled_in():
     with pytest.raises(InputError, match="placeholder"):
-        load_bench("lab-two-plutos")
+        load_bench("lab-two-plutos", CARRIER)
     path = write_starter("lab-two-plutos")
-    path.write_text(path.read_text().replace("FILL-IN", "host.invalid"))
-    lab, simulated = load_bench(path), load_bench("sim-broadcast")
+    path.write_text(path.read_text().replace("FILL-IN-", "host.invalid-"))
+    lab, simulated = load_bench(path, CARRIER), load_bench("sim-broadcast")
     assert (lab.scheme, lab.experiment) == (simulated.scheme, simulated.experiment)
     assert [entry.antennas for entry in lab.transmitters] == [(1, 2)] and len(lab.receivers) == 1
 

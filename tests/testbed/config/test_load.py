@@ -48,7 +48,7 @@ def load(tmp_path_factory):
 def test_loading_fills_in_the_name_devices_carrier_and_gains(load):
     bench = load("[scheme]\nusers = 3")
     assert (bench.name, bench.radio.carrier_hz, len(bench.receivers)) == ("mine", 915_000_000, 3)
-    assert [(entry.users, entry.gain_db) for entry in bench.transmitters] == [
+    assert [(entry.antennas, entry.gain_db) for entry in bench.transmitters] == [
         ((user,), (-10.0,)) for user in (1, 2, 3)
     ]
     assert bench_scheme(load(CLEAN)) == grouped(6, 3)
@@ -91,18 +91,17 @@ def test_encoding_case_and_number_style_do_not_change_a_bench(load, content):
         ("simulator.snr_db = inf", "at most 100"),
         ("simulator.evm_db = 1" + "0" * 400, "over 30 digits"),
         ("experiment.placements = true", "expected a number, got true"),
-        ("format = true", "expected 1, got true"),
+        ("format = true", "expected 2, got true"),
         ("sync.closed_loop = 0", "true or false"),
         ("scheme.users = 4.5", "whole number"),
         ("scheme.users = 17", "at most 16"),
         ("radio.buffer_samples = 2001", "multiple of 2"),
         ("experiment.power_db = [-10, 5]", "power_db.2: must be"),
-        ("experiment.power_db = []", "at least 1"),
-        ("experiment.window_db = [10,5, 30]", "expected 2 in the list, got 3"),
+        ("experiment.window_db = [10,5, 30]", "give two SNRs"),
         ("[[transmitters]]\nuri = 'x'", "transmitters.1.antennas: missing"),
         ('scheme.file = "data\\new.json"', "write / for"),
         ('name = "Büro"'.encode("cp1252"), "name: .*Save the file as UTF-8"),
-        ("future = 1\nformat = 2", "format: 2 is newer"),
+        ("future = 1\nformat = 3", "format: 3 is newer"),
         ("antenna.pin_levels = [10, 11]", "pin_levels.1: .*in quotes"),
         ("simulator.evm_db = -40", "sign is wrong, write 40"),
         ("radio.tx_gain_db = 30", "sign is wrong, write -30"),

@@ -6,6 +6,7 @@ from testbed.config.load import load_bench
 from testbed.errors import InputError
 
 FILLED_IN = [
+    "radio.carrier_hz=915e6",
     "transmitters.1.uri=ip:127.0.0.1",
     "transmitters.2.uri=ip:127.0.0.2",
     "receivers.1.uri=ip:127.0.0.3",
@@ -26,9 +27,9 @@ def load_lab(*overrides):
         (["receivers.1.port="], "receivers.1.port: missing"),
         (["transmitters.2.uri=ip:fill-in"], "transmitters.2.uri: .* placeholder"),
         (["receivers.1.uri=IP:127.0.0.2"], "receivers.1.uri: .* also transmitters.2.uri"),
-        (["transmitters.2.users=[2, 4]"], "antenna 2 is listed twice"),
-        (["transmitters.2.users=[3]"], "none feeds transmit antenna 4"),
-        (["transmitters.2.users=[3, 5]"], "no transmit antenna 5"),
+        (["transmitters.2.antennas=[2, 4]"], "antenna 2 is listed twice"),
+        (["transmitters.2.antennas=[3]"], "none feeds transmit antenna 4"),
+        (["transmitters.2.antennas=[3, 5]"], "no transmit antenna 5"),
         (["transmitters.2.gain_db=[-5]"], "one gain for each"),
         ([f"receivers.{n}.port={n}" for n in range(2, 6)], "need 1 to 4"),
         (["receivers.1.identity=a", "receivers.2.identity=a"], "identity 'a'"),
@@ -36,7 +37,7 @@ def load_lab(*overrides):
         (["antenna.pin_levels=['10', '10']"], "'10' is given twice"),
         (["experiment.power_db=[0, -10, 0]"], "power_db: .* twice"),
         (["experiment.baselines=['tdma', 'TDMA']"], "baselines: tdma is given twice"),
-        (["experiment.window_db=[30, 10]"], "lower SNR first"),
+        (["experiment.window_db=[30, 10]"], "the lower one first"),
         ([HOP], "hop_band_hz: missing"),
         ([HOP, "experiment.hop_band_hz=[863e6, 870e6]"], "does not hold the signal"),
         ([HOP, "experiment.hop_band_hz=[914.8e6, 928e6]"], "does not hold the signal"),

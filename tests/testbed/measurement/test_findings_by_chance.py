@@ -66,7 +66,7 @@ def test_mode_separation_is_twice_sin_squared_against_the_other_wanted_antennas(
 @pytest.mark.parametrize("seed", [18, 26])
 def test_one_survey_of_a_faded_link_does_not_pass_for_a_poor_or_compressed_signal(seed):
     """At these seeds user 1 arrives 20 and 13 dB below the mean, so noise hides its own error."""
-    three_plutos = {"receivers": [{}], "transmitters": [{"users": [1, 2]}, {"users": [3, 4]}]}
+    three_plutos = {"receivers": [{}], "transmitters": [{"antennas": [1, 2]}, {"antennas": [3, 4]}]}
     brief = {
         "experiment.placements": 1,
         "experiment.power_db": [-30, -10, 0],
