@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from testbed import __version__
 from testbed.errors import InputError, RunError
 
 _set_option = click.option(
@@ -52,7 +53,7 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="bia-testbed")
+@click.version_option(__version__)
 def bia() -> None:
     """A testbed for blind interference alignment.
 

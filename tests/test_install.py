@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -60,6 +61,8 @@ def test_a_wheel_and_a_git_url_each_install_a_copy_that_writes_a_bench_and_runs(
         succeed(bia, "run", "sim-ideal", "--out=run", "--set=experiment.placements=2", cwd=work)
         summary = json.loads((work / "run" / "summary.json").read_text())
         assert summary["curves"]["bia"]["dof"] == pytest.approx(4 / 3, abs=0.03)
+        stamped = re.search(r'commit = "[0-9a-f]{40}"', (work / "run" / "bench.toml").read_text())
+        assert bool(stamped) == (package is git_url)  # The wheel was not built in a checkout.
         assert "data:image/" in (work / "run" / "report.html").read_text()
         assert list(clean.glob("lib/*/site-packages/firmware/uno/board.mk"))
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
+from radio.receive.own_equaliser import Observation as Observation  # for the public API
 from radio.receive.own_equaliser import OwnEqualiser
 from scheme import Scheme
 from testbed.backends import radios

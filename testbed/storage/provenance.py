@@ -1,24 +1,29 @@
 """The command and the versions that produced a run."""
 
+import contextlib
 import datetime
+import functools
 import importlib.metadata
 import logging
 import os
 import platform
 import shlex
+import subprocess
 import sys
 from pathlib import Path
 
 from antenna_ctrl import protocol
+from testbed import __version__
 from testbed.backends import radios
 from testbed.config.curves import MAIN
 from testbed.config.own_equaliser import equaliser_version
 from testbed.config.plan import Plan
 
 EQUALISER = "equaliser"
-"""Each entry of `versions` that begins so holds the name and hash of a user's own equaliser."""
+"""Each entry of `versions` that begins so holds the name and hash of a custom equaliser."""
 
-_PACKAGES = ("bia-testbed", "numpy", "scipy", "numba")
+_PACKAGES = ("numpy", "scipy", "numba")
+_DESCRIBE = "git --git-dir=.git describe --always --abbrev=40 --exclude=* --dirty=-modified"
 _log = logging.getLogger("testbed")
 
 
@@ -34,9 +39,23 @@ def now() -> str:
     return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
 
 
+@functools.cache
+def commit(package: Path = Path(__file__).parents[1]) -> str:
+    """The commit of the running code, with "-modified" if it was edited. Empty if it is unknown.
+
+    An installed copy has the stamp that setup.py gave it. Git is never left to search the parent
+    folders, since a virtual environment may lie in another project's repository.
+    """
+    with contextlib.suppress(OSError):
+        return (package / "commit.txt").read_text().strip()
+    described = subprocess.run(_DESCRIBE, shell=True, cwd=package.parent, capture_output=True)
+    return described.stdout.decode().strip()
+
+
 def software_versions(plan: Plan) -> dict[str, str]:
-    """The versions of Python, the packages and the user's own equaliser."""
-    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    """The versions of this package and its commit, the libraries and any custom equaliser."""
+    versions = {"bia-testbed": __version__, "commit": commit() or "unknown"}
+    versions |= {name: importlib.metadata.version(name) for name in _PACKAGES}
     versions["python"] = platform.python_version()
     for curve, equaliser in plan.own_equalisers.items():
         entry = EQUALISER if curve == MAIN else f"{EQUALISER} of {curve}"

@@ -11,7 +11,7 @@ from radio.survey.results import SurveyResult
 from testbed.errors import Finding
 from testbed.protocol.messages import Decoding
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Record(Struct, frozen=True, tag_field="record"):

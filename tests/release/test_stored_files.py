@@ -1,46 +1,40 @@
-"""What users stored with a release still opens, resumes and replays.
+"""What users stored with a release still opens, compares, resumes, replays and repeats.
 
-Each `stored-VERSION.tar.xz` holds files as that release wrote them, and is never edited. To keep
-it small, the recordings' samples outside the scored frames are zeros.
+Stored rates must hold. Gains and verdicts are computed from them by today's rules.
 """
 
 import json
+import re
 import shutil
-import tarfile
 import tomllib
-from pathlib import Path
 
 import numpy as np
 import pytest
 import sigmf
+import tomli_w
 
 import scheme
 import testbed
-from testbed.config.load import load_bench
+from testbed.config.run_plan import load_plan
 
 QUICK = {"experiment.power_db": [-10], "experiment.frames_per_point": 1}
-RELEASES = ["0.1.0", "0.2.0"]
-RECORDED = ["recorded", "recorded-four-antennas", "recorded-three-users", "recorded-with-a-failure"]
-"""The recorded runs of 0.2.0. With three users, OFDMA's combs of subcarriers are unequal."""
+RELEASES = ["0.1.0", "0.2.0", "1c73104"]
+RECORDED = [
+    ("0.2.0", "recorded"),
+    ("0.2.0", "recorded-four-antennas"),
+    ("0.2.0", "recorded-three-users"),  # OFDMA's combs of subcarriers are unequal.
+    ("0.2.0", "recorded-with-a-failure"),
+    ("1c73104", "recorded"),
+]
+RUNS = [
+    *((release, "finished") for release in RELEASES),
+    *(
+        ("1c73104", name)
+        for name in ("further-curves", "channel-file", "broadcast", "chosen-modes")
+    ),
+]
 
 pytestmark = pytest.mark.usefixtures("own_seeds")
-
-
-@pytest.fixture
-def unpack(tmp_path):
-    """Unpacks one folder of a release's archive, or all that is not a recorded run."""
-
-    def unpack(release, folder=None):
-        with tarfile.open(Path(__file__).with_name(f"stored-{release}.tar.xz")) as archive:
-            for member in archive:
-                top = Path(member.name).parts[0] if member.isfile() else None
-                if top and (top == folder if folder else top not in RECORDED):
-                    path = tmp_path / "stored" / member.name
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                    path.write_bytes(archive.extractfile(member).read())
-        return tmp_path / "stored" / (folder or "")
-
-    return unpack
 
 
 @pytest.fixture(params=RELEASES)
@@ -48,18 +42,12 @@ def stored(request, unpack):
     return unpack(request.param)
 
 
-def assert_holds(new, old, where="summary"):
-    """`new` has every key and value of `old`. Text that is written for people may be reworded."""
-    if isinstance(old, dict):
-        assert set(old) <= set(new), where
-        for key in old.keys() - {"version", "notes", "warnings", "text"}:
-            assert_holds(new[key], old[key], f"{where}.{key}")
-    elif isinstance(old, list):
-        assert len(new) == len(old), where
-        for index, pair in enumerate(zip(new, old, strict=True)):
-            assert_holds(*pair, f"{where}[{index}]")
-    else:
-        assert new == (pytest.approx(old) if isinstance(old, float) else old), where
+def assert_same_rates(run, old, **tolerance):
+    """`old` is a stored summary."""
+    for name, curve in old["curves"].items():
+        expected = pytest.approx(curve["sum_rate"], **tolerance)
+        assert run.rates[name].sum(axis=2).mean(axis=0) == expected, name
+        assert run.summary["curves"][name]["sum_rate"] == expected, name
 
 
 def frame_rates(folder):
@@ -95,35 +83,52 @@ def test_a_bench_runs_with_a_scheme_file_and_a_channel_file(stored):
     )
     assert run.summary["complete"]
     assert run.summary["certified_dof"] == "6/5"
-    assert list(run.rates) == ["bia", *baselines(stored / "bench.toml")]
+    assert set(run.rates) >= {"bia", *baselines(stored / "bench.toml")}
 
 
-def test_a_finished_run_loads_whole(stored):
-    old, run = summary(stored / "finished"), testbed.load_run(stored / "finished")
-    assert run.channels.shape == (3, 3, 3, 2, 52)
-    assert set(old) <= set(run.summary)
-    for name, curve in old["curves"].items():
-        assert run.rates[name].sum(axis=2).mean(axis=0) == pytest.approx(curve["sum_rate"])
-        assert set(curve) <= set(run.summary["curves"][name])
-        assert run.summary["curves"][name]["dof"] == pytest.approx(curve["dof"])
+@pytest.mark.parametrize(
+    ("release", "name"), [*RUNS, *RECORDED, ("0.2.0", "unfinished"), ("1c73104", "calculated")]
+)
+def test_a_folder_opens_with_its_stored_rates_and_is_not_changed(unpack, release, name):
+    folder = unpack(release, name)
+    before = {path: path.read_bytes() for path in folder.rglob("*.*")}
+    old, run = summary(folder), testbed.load_run(folder)
+    assert_same_rates(run, old, rel=1e-5)
+    for key in ("evidence", "complete", "placements", "users", "seed"):
+        assert run.summary[key] == old[key], key
+    assert run.summary["curves"]["bia"]["dof"] == pytest.approx(old["curves"]["bia"]["dof"])
+    assert {path: path.read_bytes() for path in folder.rglob("*.*")} == before
 
 
-@pytest.mark.parametrize("name", ["finished", "unfinished", *RECORDED])
-def test_a_summary_of_the_second_release_loads_with_every_value(unpack, name):
-    folder = unpack("0.2.0", name)
-    assert_holds(testbed.load_run(folder).summary, summary(folder))
+@pytest.mark.parametrize(("release", "name"), RUNS)
+def test_a_runs_bench_repeats_its_rates(unpack, tmp_path, release, name):
+    folder = unpack(release, name)
+    again = testbed.run(folder / "bench.toml", tmp_path / "again", processes=False, report=False)
+    # The noise differs from one release or processor to another, but the channels do not.
+    assert_same_rates(again, summary(folder), rel=0.02, abs=0.1)
 
 
-def test_a_run_of_the_first_release_gains_the_keys_that_follow_from_its_results(unpack):
-    stored = unpack("0.1.0")
-    curves, run = summary(stored / "finished")["curves"], testbed.load_run(stored / "finished")
-    top = curves["bia"]["power_db"].index(curves["bia"]["fitted_power_db"][-1])
-    ratio = curves["bia"]["sum_rate"][top] / curves["tdma"]["sum_rate"][top]
-    assert run.summary["gain"]["over"] == "tdma"
-    assert run.summary["gain"]["ratio"] == pytest.approx(ratio)
-    assert run.summary["placements_failed"] == 0
-    assert len(run.summary["curves"]["bia"]["users"]) == 3
-    assert "gain" not in summary(stored / "finished")
+def test_a_calculations_bench_repeats_its_rates(unpack, tmp_path):
+    folder = unpack("1c73104", "calculated")
+    again = testbed.calculate(folder / "bench.toml", tmp_path / "again", report=False)
+    assert_same_rates(again, summary(folder), rel=1e-3)
+
+
+def test_folders_of_all_releases_compare(unpack, tmp_path):
+    folders = [unpack(release, "finished").rename(tmp_path / release) for release in RELEASES]
+    folders.append(unpack("1c73104", "calculated"))
+    rows = testbed.compare(folders, tmp_path / "all", curves=["bia"]).table()
+    for folder in folders:
+        rates = [r["sum_rate"] for r in rows if (r["run"], r["curve"]) == (folder.name, "bia")]
+        assert rates == pytest.approx(summary(folder)["curves"]["bia"]["sum_rate"], rel=1e-5)
+
+
+def test_the_simulated_benches_of_the_latest_release_load(unpack):
+    benches = sorted(unpack("1c73104", "benches").glob("sim-*.toml"))
+    assert len(benches) == 6
+    for path in benches:
+        users = tomllib.loads(path.read_text())["scheme"]["users"]
+        assert load_plan(path).users == users
 
 
 def test_an_unfinished_run_resumes_on_the_channels_that_the_release_would_have_drawn(stored):
@@ -141,7 +146,6 @@ def test_an_unfinished_run_resumes_on_the_channels_that_the_release_would_have_d
     # N symbols gives 0.4 · log₂e / √N ≈ 0.015 bit of it, and the channel estimate the rest.
     scatter = np.array([0.045, 0.032, 0.026])[:, None]
     assert (np.abs(run.rates["bia"] - whole.rates["bia"]) < 4 * np.sqrt(2) * scatter).all()
-    assert set(whole.summary) <= set(run.summary)
 
 
 def test_a_recording_of_the_first_release_replays_to_the_rates_that_it_measured(unpack, tmp_path):
@@ -155,24 +159,21 @@ def test_a_recording_of_the_first_release_replays_to_the_rates_that_it_measured(
     assert not any("damaged" in text or "differently" in text for text in again.summary["warnings"])
 
 
-@pytest.mark.parametrize("name", RECORDED)
-def test_a_recording_of_the_second_release_replays_to_its_rates_on_every_curve(
-    unpack, tmp_path, name
-):
-    folder = unpack("0.2.0", name)
+@pytest.mark.parametrize(("release", "name"), RECORDED)
+def test_a_later_recording_replays_to_its_rates_on_every_curve(unpack, tmp_path, release, name):
+    folder = unpack(release, name)
     old, run = summary(folder), testbed.load_run(folder)
     again = testbed.replay(folder, tmp_path / "again", report=False)
     assert not any("damaged" in text or "differently" in text for text in again.summary["warnings"])
     before, after = frame_rates(folder), frame_rates(again.folder)
-    assert list(again.rates) == list(old["curves"])
     for curve, measured in old["curves"].items():
         assert after[curve] == pytest.approx(before[curve], rel=1e-3, abs=1e-4), curve
-        for key in ("sum_rate", "ideal_sum_rate", "snr_db"):
+        for key in ("sum_rate", "snr_db"):
             assert again.summary["curves"][curve][key] == pytest.approx(measured[key], rel=1e-3)
     assert again.modes.keys() == run.modes.keys()
     assert all(np.array_equal(again.modes[curve], run.modes[curve]) for curve in run.modes)
-    for key in ("placements", "placements_failed", "failures", "findings"):
-        assert_holds(again.summary[key], old[key], key)
+    for key in ("placements", "placements_failed"):
+        assert again.summary[key] == old[key], key
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -193,23 +194,42 @@ def test_a_sweep_keeps_its_finished_points_and_runs_the_rest(stored):
         "experiment.power_db": [-20, 0],
         "experiment.frames_per_point": 1,
     }
-    header = (stored / "sweep/sweep.csv").read_text().splitlines()[0].split(",")
     first, second = testbed.sweep(
         "sim-ideal", {"scheme.users": [2, 3]}, stored / "sweep", overrides=overrides, resume=True
     ).rows
-    assert set(header) <= set(first)
-    assert first["bia_dof"] == kept["curves"]["bia"]["dof"]
+    assert first["bia_dof"] == pytest.approx(kept["curves"]["bia"]["dof"])
     assert second["bia_sum_rate"] == pytest.approx(redone["curves"]["bia"]["sum_rate"][1], rel=0.02)
 
 
+def test_a_calculated_sweep_keeps_its_finished_points_and_calculates_the_rest(unpack):
+    folder = unpack("1c73104", "calculated-sweep")
+    old = [summary(point)["curves"] for point in sorted(folder.glob("points/*"))]
+    (folder / "points/0002/rates.npz").unlink()
+    (folder / "points/0002/summary.json").unlink()
+    rows = testbed.sweep(
+        "sim-ideal",
+        {"scheme.users": [2, 3]},
+        folder,
+        overrides={"experiment.placements": 6, "experiment.power_db": [-20, 0]},
+        curves={"mine": scheme.hadamard},
+        calculate=True,
+        resume=True,
+    ).rows
+    for row, curves in zip(rows, old, strict=True):
+        for name in ("bia", "mine", "tdma"):
+            assert row[f"{name}_sum_rate"] == pytest.approx(curves[name]["sum_rate"][1], rel=1e-3)
+
+
 def test_a_sweep_whose_bench_has_since_changed_says_how_to_resume(stored):
-    bench = load_bench("sim-ideal", {"experiment.baselines": ["static"]})
-    overrides = ["experiment.placements=1", "experiment.power_db=[-20,0]"]
-    overrides.append("experiment.frames_per_point=1")
+    point, bench = stored / "sweep/points/0001/bench.toml", stored / "changed.toml"
+    tables = tomllib.loads(point.read_text())
+    for key in ("versions", "transmitters", "receivers"):
+        del tables[key]
+    tables["experiment"]["baselines"] = ["static"]
+    bench.write_text(tomli_w.dumps(tables))
     again = {"out": stored / "sweep", "vary": {"scheme.users": [2, 3]}, "resume": True}
-    with pytest.raises(testbed.InputError, match=r"add --set '(.*)'\. Or") as refusal:
-        testbed.sweep(bench, overrides=overrides, **again)
-    fix = str(refusal.value).split("'")[1]
-    swept = baselines(stored / "sweep/points/0001/bench.toml")
-    assert fix == f"experiment.baselines=[{', '.join(swept)}]"
-    assert not testbed.sweep(bench, overrides=[*overrides, fix], **again).failed
+    with pytest.raises(testbed.InputError) as refusal:
+        testbed.sweep(bench, **again)
+    fixes = re.findall(r"--set '(.*?)'", str(refusal.value))
+    assert fixes == [f"experiment.baselines=[{', '.join(baselines(point))}]"]
+    assert not testbed.sweep(bench, overrides=fixes, **again).failed

@@ -24,7 +24,7 @@ from testbed.storage.run_folder import BENCH, SUMMARY, new_folder, write_whole
 MANIFEST = "sweep.json"
 ERROR = "error.txt"
 SCRATCH = ".scratch"
-FORMAT = 1
+FORMAT = 2
 
 
 class Manifest(msgspec.Struct):
