@@ -22,6 +22,7 @@ Metres = Annotated[float, Meta(ge=0, le=200)]
 Side = Annotated[float, Meta(ge=0.5, le=200)]
 Step = Annotated[float, Meta(ge=-200, le=200)]
 Point = tuple[Metres, Metres, Metres]
+ChannelAxis = Literal["placements", "rx", "tx", "modes", "taps", "paths", "subcarriers", "fft_bins"]
 
 OFF = float("inf")
 LIGHT_M_PER_S = 299_792_458.0
@@ -152,9 +153,13 @@ class Model(Struct, frozen=True, forbid_unknown_fields=True):
     channel_file: str | None = None
     room: RoomPlan | None = None
     channel_array: str | None = None
-    channel_axes: tuple[Literal["placements", "rx", "tx", "modes", "taps", "subcarriers"], ...] = ()
+    channel_axes: tuple[ChannelAxis, ...] = ()
+    channel_frequency: str | None = None
+    channel_delays: str | None = None
     channel_antennas: ChannelAntennas | None = None
     channel_scale: Literal["as_given", "unit"] | None = None
+    channel_real: bool = False
+    channel_fit_error: Annotated[float, Meta(gt=0, le=1)] = 0.01
     delay_spread_ns: Annotated[float, Meta(ge=0, le=5000)] = 0.0
     mode_correlation: Annotated[float, Meta(ge=0, le=1)] = 0.0
     doppler_hz: Annotated[float, Meta(ge=0, le=50)] = 0.0

@@ -27,7 +27,7 @@ from testbed.config.schema import (
     TransmitterEntry,
 )
 from testbed.config.scheme_file import read_scheme
-from testbed.config.toml_text import read_toml
+from testbed.config.text_files import read_toml
 from testbed.config.typed_table import TableError, fold, shown, suggestion, validated
 from testbed.errors import InputError
 
@@ -207,7 +207,8 @@ def _with_given(bench: Bench, scheme: object, channels_given: bool) -> Bench:
         return bench
     if bench.backend == "lab":
         raise TableError("backend", "a lab has channels of its own. Set backend to sim.")
-    model = replace(bench.simulator, channel_file=GIVEN_CHANNELS, channel_array=None)
+    no_names = dict.fromkeys(("channel_array", "channel_frequency", "channel_delays"))
+    model = replace(bench.simulator, channel_file=GIVEN_CHANNELS, **no_names)
     return replace(bench, simulator=model)
 
 

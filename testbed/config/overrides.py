@@ -10,7 +10,7 @@ import msgspec
 from msgspec import inspect as types
 
 from testbed.config.bench import Bench
-from testbed.config.toml_text import toml_value
+from testbed.config.text_files import toml_value
 from testbed.config.typed_table import (
     TableError,
     field_name,

@@ -211,8 +211,8 @@ def _channels(bench: Bench) -> Problems:
             yield "simulator.channel_axes", "must name rx and tx."
     elif axes and not {"rx", "tx", "modes"} <= set(axes):
         yield "simulator.channel_axes", "must name rx, tx and modes, or set channel_antennas."
-    if {"taps", "subcarriers"} <= set(axes):
-        yield "simulator.channel_axes", "names taps and subcarriers. Keep one."
+    if len(last := [axis for axis in axes if axis not in ("placements", "rx", "tx", "modes")]) > 1:
+        yield "simulator.channel_axes", f"names {' and '.join(last)}. Keep one."
 
 
 def _room(bench: Bench, scheme: Scheme) -> Problems:

@@ -13,11 +13,11 @@ from radio.arrays import Complex
 from scheme import Scheme
 from scheme.baselines import applicable
 from testbed.config.bench import Bench
-from testbed.config.channels.load import ChannelReader, Channels
+from testbed.config.channels.load import ChannelReader, Channels, Network
 from testbed.config.channels.responses import Band
 from testbed.config.curves import CONTROL, EVERY_BASELINE
 from testbed.config.further_curves import GivenCurves, further_schemes, split
-from testbed.config.load import bench_scheme, load_bench
+from testbed.config.load import GIVEN_CHANNELS, bench_scheme, load_bench
 from testbed.config.overrides import Overrides, parse_overrides
 from testbed.config.plan import Plan
 from testbed.errors import InputError
@@ -45,7 +45,7 @@ class RunPlan(Plan):
     @cached_property
     def channels(self) -> Complex | None:
         """The taps in the bench's channel file, if the run uses one."""
-        given = self.given or _read(self, ChannelReader(quiet=True), snr_is_set=True)
+        given = self.given or _read(self, ChannelReader(quiet=True), True, repeats=True)
         return given.taps if given else None
 
     @property
@@ -78,8 +78,10 @@ def load_plan(
     loaded = plan.bench
     if hardware:
         plan.check_hardware()
-    snr_is_set = ("simulator", "snr_db") in [change.path for change in parse_overrides(overrides)]
-    if not (given := _read(plan, reader, snr_is_set)):
+    changed = [change.path for change in parse_overrides(overrides)]
+    repeats = reader.array is None and ("simulator", "channel_file") not in changed
+    repeats = repeats and _names_a_runs_channels(loaded)
+    if not (given := _read(plan, reader, ("simulator", "snr_db") in changed, repeats)):
         return plan
     # Going round the file again would pass repeats off as fresh draws.
     if (placements := len(given.taps)) < loaded.experiment.placements:
@@ -110,10 +112,18 @@ def _with_every_baseline(plan: RunPlan, hardware: bool) -> RunPlan:
     return plan
 
 
-def _read(plan: RunPlan, reader: ChannelReader, snr_is_set: bool) -> Channels | None:
+def _names_a_runs_channels(bench: Bench) -> bool:
+    """Whether a run stored this bench with its channel file. Early releases made no copy of it."""
+    release = bench.versions.get("bia-testbed")
+    is_copy = Path(bench.simulator.channel_file or "").stem == Path(GIVEN_CHANNELS).stem
+    return bool(release) and (is_copy or release in ("0.1.0", "0.2.0"))
+
+
+def _read(plan: RunPlan, reader: ChannelReader, snr_is_set: bool, repeats: bool) -> Channels | None:
     bench = plan.bench
     if bench.backend == "lab" or not bench.simulator.channel_file:
         return None
     shape = len(plan.receivers), plan.transmit_antennas, plan.layout.modes
+    network = Network(*shape, plan.users, bool(plan.scheme.wanted.all()), plan.gain_offsets_db)
     band = Band(plan.carrier_hz, bench.radio.sample_rate_hz)
-    return reader.read(bench.simulator, band, shape, plan.users, snr_is_set, plan.gain_offsets_db)
+    return reader.read(bench.simulator, band, network, snr_is_set, repeats)

@@ -4,21 +4,22 @@ import json
 import logging
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from difflib import get_close_matches
-from itertools import compress
+from itertools import compress, product
 from pathlib import Path
 from typing import Annotated, Any
 
 import msgspec
+import numpy as np
 from msgspec import Meta, Struct
+from numpy.typing import NDArray
 
 from scheme import Scheme, SchemeError, certify
-from scheme.table_checks import MAX_COMBS, MAX_SLOTS, MAX_USERS, as_table
-from testbed.config.formats.arrays import array_format
-from testbed.config.formats.stored import FileError
-from testbed.config.scheme_tables import array_tables, sheet_tables
-from testbed.config.text_files import complex_number, read_text
+from scheme.table_checks import MAX_COMBS, MAX_SLOTS, MAX_SYMBOLS, MAX_USERS, as_table, check_size
+from testbed.config.formats.arrays import array_format, field_of, find, numbers, read_arrays
+from testbed.config.text_files import FileError, Sheet, complex_number, read_sheet, read_text
 from testbed.config.typed_table import TableError, fold, shown, validated
 from testbed.errors import InputError
 
@@ -56,9 +57,9 @@ def read_scheme(path: str | Path) -> Scheme:
     """The scheme in a file."""
     try:
         if kind := array_format(path := Path(path)):
-            return _scheme(*array_tables(path, kind))
+            return _scheme(*_array_tables(path, kind))
         text = read_text(path, MAX_MEGABYTES)
-        if not text.lstrip().startswith(("{", "[")) and (tables := sheet_tables(path)):
+        if not text.lstrip().startswith(("{", "[")) and (tables := _sheet_tables(path)):
             return _scheme(*tables)
         if path.suffix.lower() in (".csv", ".tsv"):
             raise FileError("expected a header like user,row,slot 1,slot 2.")
@@ -165,8 +166,8 @@ def _without_notes(content: object) -> object:
 
 def _warn_if_table(key: str, note: object, absent: set[str]) -> None:
     """Warn of a note that resembles an `absent` table. Earlier releases allowed any note."""
-    numbers = isinstance(note, str) and re.fullmatch(r"[][\s,;]*\d[][\d\s,;]*", note)
-    if isinstance(note, list) or numbers:
+    has_numbers = isinstance(note, str) and re.fullmatch(r"[][\s,;]*\d[][\d\s,;]*", note)
+    if isinstance(note, list) or has_numbers:
         for table in get_close_matches(fold(key), absent, n=1, cutoff=0.55):
             _log.warning(
                 "The scheme file's %s is ignored as a note. If it is a table, write "
@@ -224,3 +225,73 @@ def _each_key_once(pairs: list[tuple[str, object]]) -> dict[str, object]:
             raise TableError(shown(key), "given twice. Keep one.")
         table[key] = value
     return table
+
+
+def _array_tables(path: Path, kind: str) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The arrays `modes` and `masks`, in any letter case and perhaps in a struct."""
+
+    arrays = read_arrays(path, kind)
+    for name in arrays:
+        if field_of(name) in ("to", "combs", "symbol", "conjugated"):
+            raise FileError(f"{shown(name)} is read only from JSON. Save the scheme as JSON.")
+    modes, masks = (numbers(arrays, find(arrays, table)) for table in ("modes", "masks"))
+    if masks.ndim == 2:  # one symbol each, or one slot, whose axis MATLAB drops
+        masks = masks[:, None] if masks.shape == modes.shape else masks[..., None]
+    return modes, masks
+
+
+def _sheet_tables(path: Path) -> tuple[list[Any], list[Any]] | None:
+    """Modes and masks from a table headed user, row, slot 1, …; None if there is no such header."""
+    if not (sheet := read_sheet(path, _is_header)):
+        return None
+    check_size(2, len(slots := _slot_columns(sheet.header)))
+    if len(sheet.rows) > MAX_USERS * (MAX_SYMBOLS + 1):
+        raise FileError(f"over the limit of {MAX_USERS} users with {MAX_SYMBOLS} symbols each.")
+    users = sheet.indices(sheet.header.index("user")).tolist()
+    rows = _rows_by_user(sheet, users)
+    everyone = range(min(1, *users), max(users) + 1)
+    check_size(len(everyone))
+    for user, kind in product(everyone, ("modes", "mask")):
+        if not rows[user, kind]:
+            raise FileError(f"user {user} has no {kind} row.")
+    values = np.transpose([sheet.numbers(column) for column in slots])
+    modes = values[[rows[user, "modes"][0] for user in everyone]]
+    masks = [values[rows[user, "mask"]] for user in everyone]
+    return list(modes if modes.imag.any() else modes.real), masks
+
+
+def _is_header(names: Sequence[str]) -> bool:
+    return "user" in names and "row" in names
+
+
+def _slot_columns(header: list[str]) -> list[int]:
+    """In the order of their numbers. Other columns are notes."""
+    found = [(re.fullmatch(r"(?:slot|t)?_?(\d{1,6})", name), n) for n, name in enumerate(header)]
+    slots = sorted((int(number[1]), column) for number, column in found if number)
+    if not slots:
+        raise FileError("the header names no slot. Write user,row,slot 1,slot 2 and so on.")
+    for expected, (slot, _) in enumerate(slots, min(1, slots[0][0])):
+        if slot != expected:
+            fault = (
+                f"slot {slot} is given twice" if slot < expected else f"slot {expected} is missing"
+            )
+            raise FileError(f"in the header, {fault}.")
+    return [column for _, column in slots]
+
+
+def _rows_by_user(sheet: Sheet, users: list[int]) -> dict[tuple[int, str], list[int]]:
+    """Each user's row of modes and its rows of masks, by their numbers or else as they come."""
+    column, labelled = sheet.header.index("row"), {}
+    for row, user in enumerate(users):
+        label = re.fullmatch(r"(mode|mask|symbol)s?[ _]*(\d{0,6})", fold(sheet.rows[row][column]))
+        if not label:
+            raise sheet.error(row, column, "is unknown. Write modes, mask, or mask 2 and so on.")
+        mask = label[1] != "mode"
+        key = (user, "mask", int(label[2] or 10**6 + row)) if mask else (user, "modes", 0)
+        if key in labelled:
+            raise sheet.error(row, column, f"is given twice for user {user}. Keep one.")
+        labelled[key] = row
+    rows = defaultdict(list)
+    for (user, kind, _), row in sorted(labelled.items()):
+        rows[user, kind].append(row)
+    return rows

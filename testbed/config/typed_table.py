@@ -15,8 +15,6 @@ from typing import Any, get_args, get_origin
 import msgspec
 from msgspec import inspect as types
 
-from testbed.config.text_files import UNREADABLE
-
 kind_of = cache(types.type_info)
 
 _BRITISH = {"liz": "lis", "niz": "nis", "tiz": "tis", "center": "centre", "neighbor": "neighbour"}
@@ -159,7 +157,7 @@ def _is_list_of_one(value: object, item_kind: types.Type, key: str) -> bool:
 
 
 def _check_text(text: str, key: str) -> None:
-    if re.search(f"[{UNREADABLE}\ud800-\udfff]", text):
+    if re.search("[\ufffd\ud800-\udfff]", text):
         raise TableError(key, "has characters in an unknown encoding. Save the file as UTF-8.")
     if re.search("[\0-\x1f]", re.sub("[\n\t]", "", text) if key == "notes" else text):
         raise TableError(key, f"{shown(text)} has a control character. In a path, write / for \\.")

@@ -7,11 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from radio.arrays import Complex, power
-from testbed.config.channels.array_file import EXPORT_FORMAT, OFFSETS
-from testbed.config.channels.responses import FIT_ERROR, fitted_taps
-
-ESTIMATE_NOISE = 0.2
-"""The fraction of the noise power left in the smoothed estimates, which the taps need not fit."""
+from testbed.config.channels.responses import ESTIMATE_NOISE, EXPORT_FORMAT, FIT_ERROR, fitted_taps
 
 
 def channel_file(channels: Complex, gain_offsets_db: ArrayLike = 0.0) -> bytes:
@@ -23,6 +19,6 @@ def channel_file(channels: Complex, gain_offsets_db: ArrayLike = 0.0) -> bytes:
     snr = float(np.mean([power(placement).mean() for placement in channels]))
     taps, _ = fitted_taps(channels, FIT_ERROR * snr + ESTIMATE_NOISE)
     h = (taps / np.sqrt(snr)).astype(np.complex64)
-    stated: dict[str, Any] = {"snr_db": 10 * np.log10(snr), OFFSETS: gain_offsets_db}
+    stated: dict[str, Any] = {"snr_db": 10 * np.log10(snr), "gain_offsets_db": gain_offsets_db}
     np.savez(content := io.BytesIO(), h=h, format=EXPORT_FORMAT, **stated)
     return content.getvalue()

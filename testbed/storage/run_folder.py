@@ -53,7 +53,7 @@ RATES = "rates.npz"
 """A calculation has this file in place of the results."""
 
 _CHANNEL_COPY = Path(GIVEN_CHANNELS).stem
-_TOUCHSTONE = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
+_TOUCHSTONE = re.compile(r"\.(s\d+p|ts|np[yz]|mat|h5|hdf5|csv|tsv)", re.IGNORECASE)
 _DECODER: msgspec.json.Decoder[AnyRecord] = msgspec.json.Decoder(AnyRecord)
 _log = logging.getLogger("testbed")
 

@@ -1,59 +1,53 @@
-"""Reads a user's channels for a bench, and logs how they were interpreted. See docs/channels.md."""
+"""Fits a user's channels to a bench, and logs how they were read. See docs/channels.md."""
 
 import logging
 import math
-import re
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 from numpy.typing import ArrayLike, NDArray
 
 from radio.arrays import Complex, Real, decibels, power
-from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
-from simulator.settings import ChannelAntennas, Model
-from testbed.config.channels import axes
-from testbed.config.channels.array_file import read_array_file
-from testbed.config.channels.axes import FileGains
-from testbed.config.channels.responses import (
-    FIT_ERROR,
-    MAX_TAPS,
-    Band,
-    fitted_taps,
-    on_subcarriers,
-    step_warnings,
-)
-from testbed.config.channels.table import read_table
-from testbed.config.channels.touchstone import read_ports, read_touchstone
-from testbed.config.formats.arrays import array_format
-from testbed.config.formats.stored import MAX_VALUES, FileError, Stored
-from testbed.config.typed_table import TableError, field_types, validated
+from radio.frame.ofdm import SUBCARRIERS
+from simulator.settings import Model
+from testbed.config.channels.responses import ESTIMATE_NOISE, FIT_ERROR, Band, fitted_taps
+from testbed.config.text_files import MAX_VALUES, FileError
 from testbed.errors import InputError
 
-SUSPECT_GAIN_DB = 20.0
-"""A file this far from unit power is likely to hold raw S21 or converter counts."""
+if TYPE_CHECKING:
+    from xarray import DataArray
 
-SUSPECT_SNR_DB = 65.0
-"""A mean SNR above this is implausible for real hardware."""
+MAX_GAIN_DB = 20.0
+"""A file further than this from unit power may hold raw S21 or converter counts."""
 
 LOCK_SNR_DB = 10.0
-"""The SNR at full power that the receivers' synchronisation loops need to lock."""
-
-POOR_FIT = 0.01
-"""A tap fit whose residual exceeds this fraction of the power causes a warning."""
+"""The SNR that receivers need to lock. `Run.channels`, in which |h|² is the SNR, lie above it."""
 
 _log = logging.getLogger("testbed")
+
+
+@dataclass(frozen=True)
+class Network:
+    """What a bench needs of its channels. `gain_offsets_db` are those of its transmit antennas."""
+
+    receivers: int
+    transmit_antennas: int
+    modes: int
+    users: int
+    broadcast: bool = False
+    gain_offsets_db: ArrayLike = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Channels:
     """`taps` is (placements, receivers, transmit antennas, modes, taps), for the simulator.
 
-    `model` is the bench's, with the file's own SNR if it has one. `array` is the source of the
-    taps, if they were given as an array and not as a file. `warnings` go into the run's summary.
+    `model` is the bench's, with the channels' own SNR if they have one. `array` is the source of
+    the taps, if they were given as an array and not as a file.
     """
 
     taps: Complex
@@ -65,8 +59,7 @@ class Channels:
 class ChannelReader:
     """Reads `array`, or else the file that a bench names, and logs how unless it is `quiet`.
 
-    A sweep's points share one reader, which opens each file once and logs each line once. Its
-    workers are given taps, with the `warnings` about the file that they came from.
+    A sweep's points share one reader, which opens each file once and logs each line once.
     """
 
     def __init__(
@@ -86,213 +79,163 @@ class ChannelReader:
                 f"channels: expected an array of numbers, got {type(array).__name__}. A file is "
                 "named in simulator.channel_file."
             )
-        self._found = cache(self._find)
+        self._imported = cache(self._import)
         self._quiet = quiet
-        self._warnings = warnings
         self._logged: set[str] = set()
 
     def read(
-        self,
-        model: Model,
-        band: Band,
-        shape: tuple[int, int, int],
-        users: int,
-        snr_is_set: bool,
-        gain_offsets_db: ArrayLike = 0.0,
+        self, model: Model, band: Band, network: Network, snr_is_set: bool, repeats: bool = False
     ) -> Channels:
-        """The channels for (receivers, transmit antennas, modes), read as `model` specifies.
+        """The channels for a network, read as `model` specifies.
 
-        The file may have an rx entry for each of the `users`. Its own SNR replaces the
-        model's, unless `snr_is_set` or the model names a scale. `gain_offsets_db` are the plan's.
+        A run's own SNR replaces the model's, unless `snr_is_set` or the model names a scale.
+        A file that could mean something else is refused, unless the bench `repeats` a stored run,
+        whose results rest on the first meaning.
         """
         name = str(model.channel_file) if self.array is None else "channels"
-        notes: list[str] = []
-        warnings: list[str] = []
+        keys = {key: value for key, value in asdict(model).items() if key.startswith("channel_")}
         try:
-            with np.errstate(all="ignore"):  # non-finite gains get an error of their own
-                keys = model.channel_array, model.channel_axes, model.channel_antennas
-                found = self._found(Path(name), *keys, band)
-                taps, mean_power = _taps(found, model, band, shape, users, notes, warnings)
-            given = model
-            if not model.channel_scale:
-                model = _at_own_snr(model, found, decibels(mean_power), snr_is_set, notes)
-            taps = _scaled(taps, mean_power, model, notes, warnings)
-            from_a_run = found.snr_db is not None or model is not given
-            if from_a_run and np.any(gain_offsets_db):
-                taps = _without_own_gains(taps, found, np.asarray(gain_offsets_db), notes, warnings)
+            with np.errstate(all="ignore"):  # Gains that are not finite get an error of their own.
+                reading = _Reading(self._imported(Model(**keys), band), model, self.array)
+                reading.select(network)
+                reading.fit_taps()
+                reading.scale(snr_is_set, np.asarray(network.gain_offsets_db))
+            if reading.doubts and not repeats:
+                raise FileError(reading.doubts[0])
         except FileError as error:
             raise InputError(f"{name}: {error}") from None
-        for note in ("; ".join(notes) + ".", *warnings):
-            self.say(f"{name}: {note}")
-        kept = tuple(warnings) if self._warnings is None else self._warnings
-        return Channels(np.ascontiguousarray(taps), model, self.array, kept)
+        self.say(f"{name}: {'; '.join(reading.notes)}.")
+        return Channels(np.ascontiguousarray(reading.gains), reading.model, self.array)
 
     def say(self, line: str) -> None:
-        """Log a line, at a level that a notebook shows too."""
+        """Log a line once, at a level that a notebook shows too."""
         if not self._quiet and line not in self._logged:
             self._logged.add(line)
             _log.warning("%s", line)
 
-    def _find(
-        self,
-        path: Path,
-        key: str | None,
-        names: tuple[str, ...],
-        antennas: ChannelAntennas | None,
-        band: Band,
-    ) -> FileGains:
-        if self.array is not None:
-            return FileGains(Stored(self.array.shape, self.array.copy).load("it"), "an array")
-        if path.is_dir():
-            return read_touchstone(path, band)
-        if kind := array_format(path):
-            return read_array_file(path, kind, key, len(names), 2 if antennas else 3)
-        if re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()):
-            return read_ports(path, antennas)
-        return read_table(path)
+    def _import(self, model: Model, band: Band) -> "DataArray":
+        # The importers need xarray, which is too slow to import in every node.
+        from testbed.config.channels import axes, tables
+
+        if self.array is None:
+            return tables.import_channels(Path(str(model.channel_file)), model, band)
+        if self.array.size > MAX_VALUES:
+            raise FileError(f"over the limit of {MAX_VALUES:,} values. Give a part of it.")
+        return axes.standard_form(axes.import_array(self.array.copy(), model), model, band)
 
 
-def _taps(
-    found: FileGains,
-    model: Model,
-    band: Band,
-    shape: tuple[int, int, int],
-    users: int,
-    notes: list[str],
-    warnings: list[str],
-) -> tuple[Complex, float]:
-    """The taps that the bench uses, and the mean power of the whole file."""
-    receivers, _, modes = shape
-    antennas = model.channel_antennas
-    guessed = not (found.axes or model.channel_axes or antennas)
-    by_shape = axes.matrix_axes if antennas else axes.default_axes
-    found = axes.with_axes(found, found.axes or model.channel_axes or by_shape(found))
-    if antennas:
-        found = axes.of_antennas(found, antennas)
-    gains = axes.in_order(found)
-    sizes = ", ".join(f"{n} {name}" for n, name in zip(found.values.shape, found.axes, strict=True))
-    axes.check_fit(gains, shape, users, _misfit_advice(found, sizes, guessed, bool(antennas)))
-    notes.append(f"read {found.origin} as {sizes}")
-    warnings += found.warnings
-    if not gains.imag.any():
-        warnings.append(
-            "every gain is real, so the phases are missing. If it holds magnitudes, or real and "
-            "imaginary parts along an axis, this is not the measured channel. Save complex gains."
-        )
-    if unused := gains.shape[3] - modes:
-        notes.append(f"the first {modes} modes are used")
-    if unused and guessed and found.snr_db is None:
-        warnings.append(
-            f"{unused} unused mode{'s' * (unused > 1)} of {gains.shape[3]}. If that axis is "
-            "something else, name the axes with simulator.channel_axes."
-        )
-    if "subcarriers" not in found.axes:
-        if guessed and (axes.has_frequencies(found) or axes.looks_like_frequencies(gains)):
-            warnings.append(
-                f"its {gains.shape[4]} taps look like frequencies. If so, {axes.AS_FREQUENCY}."
+class _Reading:
+    """The steps from imported channels to taps. Each adds its `notes` and its `doubts`."""
+
+    def __init__(self, found: "DataArray", model: Model, array: NDArray[Any] | None) -> None:
+        self.found, self.model, self.gains = found.attrs, model, found.values
+        self.notes, self.doubts = [f"read {found.origin}"], list(found.doubts)
+        self.is_response = "subcarriers" in found.dims
+        link_powers = power(self.gains).mean(-1) if self.is_response else power(self.gains).sum(-1)
+        self.mean_power = float(link_powers.mean())
+        self.gain_db = decibels(self.mean_power)
+        # A file like this may equally hold a converter's counts, so only an array sets the SNR.
+        self.like_a_run = self.is_response and self.gain_db > LOCK_SNR_DB
+        has_runs_shape = array is not None and array.shape[4:] == SUBCARRIERS.shape
+        self.is_run_channels = self.like_a_run and has_runs_shape
+
+    def select(self, network: Network) -> None:
+        """Keeps the receivers and modes that the bench uses."""
+        _, rx, tx, modes, _ = self.gains.shape
+        users, by_shape = network.users, self.found.get("by_shape") and not self.is_run_channels
+        if network.broadcast and rx > users and not by_shape:
+            # The users of a broadcast are interchangeable, so each group of them is a placement.
+            kept = rx // users * users
+            self.gains = self.gains[:, :kept].reshape(-1, users, *self.gains.shape[2:])
+            self.notes.append(f"the first {kept} rx are taken {users} at a time, as placements")
+            rx = users
+        counts = sorted({network.receivers, users})
+        if rx not in counts or tx != network.transmit_antennas or modes < network.modes:
+            fix = "Set the bench's scheme or antenna.modes to fit."
+            if self.model.channel_antennas:
+                fix = "Set simulator.channel_antennas to fit the bench."
+            elif by_shape:
+                fix = (
+                    f"It has {self.found['origin']}. If those are not its axes, name them with "
+                    "simulator.channel_axes, or for a matrix of antennas set "
+                    "simulator.channel_antennas."
+                )
+            raise FileError(
+                f"expected {' or '.join(map(str, counts))} rx (receivers), "
+                f"{network.transmit_antennas} tx (transmit antennas) and at least {network.modes} "
+                f"modes, got {rx}, {tx} and {modes}. {fix}"
             )
-        return gains[:, :receivers, :, :modes], float(power(gains).sum(axis=-1).mean())
+        if modes > network.modes:
+            self.notes.append(f"the first {network.modes} modes are used")
+            if by_shape and not self.model.channel_antennas:
+                self.doubts.insert(
+                    0,
+                    f"has {self.found['origin']}, but the bench has {network.modes} modes. Name "
+                    "the axes with simulator.channel_axes, or set antenna.modes to use them all.",
+                )
+        self.gains = self.gains[:, : network.receivers, :, : network.modes]
 
-    responses = _responses(gains, found, band, notes, warnings)
-    used = responses[:, :receivers, :, :modes]
-    if not (used_power := float(power(used).mean())):
-        raise FileError("every gain that the bench would use is zero.")
-    taps, residual = fitted_taps(used, FIT_ERROR * used_power)
-    notes.append(f"fitted by {taps.shape[4]} tap{'s' * (taps.shape[4] > 1)}")
-    if residual > POOR_FIT * used_power:
-        warnings.append(
-            f"the taps miss {residual / used_power:.0%} of its power. The cause may be noise, a "
-            "long echo, or frequencies out of order or far beyond the band. The run uses the taps."
+    def fit_taps(self) -> None:
+        """Replaces frequency responses by the taps that the simulator applies."""
+        if not self.is_response:
+            return
+        if not (used_power := float(power(self.gains).mean())):
+            raise FileError("every gain that the bench would use is zero.")
+        self.gains, residual = fitted_taps(self.gains, FIT_ERROR * used_power)
+        self.notes.append(
+            f"a fit of length {self.gains.shape[4]} misses {residual / used_power:.1%}"
         )
-    return taps, float(power(responses).mean())
+        noise = ESTIMATE_NOISE if self.is_run_channels else 0
+        if residual > self.model.channel_fit_error * used_power + noise:
+            self.doubts.append(
+                f"the simulator's taps miss {residual / used_power:.1%} of its power. Check the "
+                'order of its frequencies ("subcarriers" or "fft_bins" in simulator.channel_axes) '
+                "and their span. If the rest is noise, raise simulator.channel_fit_error."
+            )
 
+    def scale(self, snr_is_set: bool, offsets_db: Real) -> None:
+        """Sets the level. The model records it, so that a stored bench means the same later."""
+        model, own_snr_db = self.model, self.found.get("snr_db")
+        stated = model.channel_scale
+        if not stated and own_snr_db is not None:
+            model = replace(model, channel_scale="as_given")
+        elif not stated and self.is_run_channels and not snr_is_set:
+            model, own_snr_db = replace(model, channel_scale="unit"), self.gain_db
+        elif not stated and (self.like_a_run or abs(self.gain_db) > MAX_GAIN_DB):
+            self.doubts.append(
+                f"its mean gain is {self.gain_db:+.0f} dB, so the mean SNR would be "
+                f'{model.snr_db + self.gain_db:z.0f} dB. Set simulator.channel_scale = "unit" to '
+                'run it at simulator.snr_db, or "as_given" to keep its level.'
+            )
+        if own_snr_db is not None and not stated and not snr_is_set:
+            if not -20 <= own_snr_db <= 100:
+                raise FileError(
+                    f"its SNR of {own_snr_db:g} dB is out of the simulator's range. Set "
+                    'simulator.channel_scale = "unit".'
+                )
+            model = replace(model, snr_db=float(own_snr_db), snr_as_measured=True)
+            self.notes.append("its own SNR is used")
+        if model.channel_scale == "unit":
+            if self.gain_db <= -300:
+                raise FileError("its gains are too small to scale.")
+            self.gains = self.gains / math.sqrt(self.mean_power)
+            self.notes.append(f"scaled by {-self.gain_db:+.1f} dB; mean SNR {model.snr_db:.1f} dB")
+        else:
+            self.notes.append(f"gains as given; mean SNR {model.snr_db + self.gain_db:.1f} dB")
+        if own_snr_db is not None and offsets_db.any():
+            self._remove_transmit_gains(offsets_db)
+        self.model = model
 
-def _misfit_advice(found: FileGains, sizes: str, guessed: bool, antennas_listed: bool) -> str:
-    """What to do if the file's shape does not fit the bench."""
-    if antennas_listed:
-        return "Set simulator.channel_antennas to fit the bench."
-    resize = "the bench's scheme or antenna.modes to fit."
-    if not guessed:
-        return f"Set {resize}"
-    # So many modes are more likely subcarriers, which a larger bench would run as modes.
-    if found.values.shape[found.axes.index("modes")] > MAX_TAPS:
-        return f"It was read as {sizes}. {axes.NAME_THE_AXES}. {axes.AS_ANTENNAS}"
-    return f"It was read as {sizes}. {axes.NAME_THE_AXES}, or set {resize} {axes.AS_ANTENNAS}"
-
-
-def _responses(
-    gains: Complex, found: FileGains, band: Band, notes: list[str], warnings: list[str]
-) -> Complex:
-    count = gains.shape[4]
-    if gains.size // count * SUBCARRIERS.size > MAX_VALUES:
-        raise FileError(f"over the limit of {MAX_VALUES:,} values on 52 subcarriers. Save a part.")
-    if found.frequency_hz is not None and found.frequency_hz.size == count:
-        notes.append(f"taken at {band.carrier_hz / 1e6:g} MHz")
-        warnings += step_warnings([(gains, found.frequency_hz)], band)
-        return on_subcarriers(gains, found.frequency_hz, band)
-    if found.frequency_hz is not None and found.frequency_hz.size > 1:
-        raise FileError(f"has {count} subcarriers, but {found.frequency_hz.size} frequencies.")
-    if count != SUBCARRIERS.size:
-        spacing = "the FFT's bins" if count == FFT_SIZE else "evenly spaced across the bench's band"
-        notes.append(f"taken as {spacing}")
-    return on_subcarriers(gains, None, band)
-
-
-def _at_own_snr(
-    model: Model, found: FileGains, gain_db: float, snr_is_set: bool, notes: list[str]
-) -> Model:
-    """A run's `channels.npz` states its SNR, and in `Run.channels` |h|² is the SNR.
-
-    The scale is written into the model, so that a stored bench means the same when read again.
-    """
-    shaped_like_run_channels = not found.axes and found.values.shape[4:] == SUBCARRIERS.shape
-    if found.snr_db is None and not (shaped_like_run_channels and gain_db > LOCK_SNR_DB):
-        return model
-    if snr_is_set:
-        return replace(model, channel_scale="as_given")
-    if found.snr_db is None:
-        model = replace(model, snr_db=gain_db, channel_scale="unit")
-    else:
-        model = replace(model, snr_db=found.snr_db, channel_scale="as_given")
-    model = replace(model, snr_as_measured=True)
-    try:
-        validated(model.snr_db, field_types(Model)["snr_db"], "its SNR")
-    except TableError as error:
-        raise FileError(f'{error} Set simulator.channel_scale = "unit".') from None
-    notes.append("its own SNR is used")
-    return model
-
-
-def _without_own_gains(
-    taps: Complex, found: FileGains, offsets_db: Real, notes: list[str], warnings: list[str]
-) -> Complex:
-    """A run's channels include its transmit gains, so the bench's own must replace those."""
-    own_db = found.gain_offsets_db
-    if own_db is None or own_db.shape != offsets_db.shape or not np.isfinite(own_db).all():
-        warnings.append(
-            "a run's channels include its transmit gains, and this bench's transmitters.N.gain_db "
-            "are applied on top. If the run had the same gains, they count twice: remove them."
-        )
-        return taps
-    notes.append("each transmitter's own gain_db replaces the one that it was measured with")
-    return np.asarray(taps * 10 ** (-own_db * (offsets_db != 0) / 20)[:, None, None], taps.dtype)
-
-
-def _scaled(
-    taps: Complex, mean_power: float, model: Model, notes: list[str], warnings: list[str]
-) -> Complex:
-    gain_db = decibels(mean_power)
-    if model.channel_scale == "unit":
-        if gain_db <= -300:
-            raise FileError("its gains are too small to scale.")
-        notes.append(f"scaled by {-gain_db:+.1f} dB; mean SNR {model.snr_db:.1f} dB")
-        return taps / math.sqrt(mean_power)
-    snr_db = model.snr_db + gain_db
-    notes.append(f"gains as given; mean SNR {snr_db:.1f} dB")
-    if abs(gain_db) > SUSPECT_GAIN_DB and (not model.channel_scale or snr_db > SUSPECT_SNR_DB):
-        level = f"its mean gain is {gain_db:+.0f} dB, so the mean SNR is {snr_db:z.0f} dB"
-        fix = 'Set simulator.channel_scale = "unit" to run it at simulator.snr_db'
-        if snr_db < LOCK_SNR_DB:
-            raise FileError(f'{level}, too low to lock. {fix}, or "as_given" to try as it is.')
-        warnings.append(f"{level}. {fix}.")
-    return taps
+    def _remove_transmit_gains(self, offsets_db: Real) -> None:
+        """A run's channels include its transmit gains, which this bench's own must replace."""
+        own_db = self.found.get("gain_offsets_db")
+        if own_db is not None and own_db.size == offsets_db.size and np.isfinite(own_db).all():
+            removed_db = np.where(offsets_db != 0, own_db.ravel(), 0)
+            self.gains = self.gains * 10 ** (-removed_db / 20)[:, None, None]
+            self.notes.append("each transmitter's gain_db replaces the one it was measured with")
+        elif not self.model.channel_scale:
+            self.doubts.append(
+                "a run's channels include its transmit gains, which these do not state, so this "
+                "bench's transmitters.N.gain_db may count twice. Remove those keys, or set "
+                "simulator.channel_scale to apply them on top."
+            )

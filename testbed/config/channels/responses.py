@@ -8,12 +8,21 @@ import numpy as np
 from radio.arrays import Complex, Real, power
 from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
 from radio.receive import sync
-from testbed.config.formats.stored import FileError
+from testbed.config.text_files import FileError
+
+EXPORT_FORMAT = 2
+"""A run exports its fitted taps with this `format`, which marks a file whose `snr_db` applies."""
 
 MAX_TAPS = 16
+MAX_DELAY_S = 1e-3
+"""300 km of path. A larger number is in some other unit than seconds."""
+
 FIT_ERROR = 1e-5
 """The largest residual of a tap fit, as a fraction of the power. A residual adds ripple that the
 measured channel did not have, and at −35 dB it costs a receiver 1% of its rate."""
+
+ESTIMATE_NOISE = 0.2
+"""The fraction of the noise power left in a run's smoothed estimates, which taps need not fit."""
 
 RIDGE = 1e-4
 """Tikhonov regularisation, needed because the unused subcarriers leave the taps ill-conditioned."""
@@ -36,8 +45,9 @@ class Band:
 def on_subcarriers(response: Complex, frequency_hz: Real | None, band: Band) -> Complex:
     """`response` (…, n) on the 52 used subcarriers.
 
-    Without frequencies, 52 values are the subcarriers, 64 are the FFT's bins, and any other number
-    spans the band evenly.
+    Without frequencies the values run from low to high: 52 are the subcarriers, 64 are the FFT's
+    bins, and any other number spans the band evenly. Nulls in the middle of 64 bins can only be
+    the guard band, which shows that they are in the FFT's order.
     """
     count, wanted_hz = response.shape[-1], _CYCLES_PER_SAMPLE * band.sample_rate_hz
     if frequency_hz is None:
@@ -53,8 +63,20 @@ def on_subcarriers(response: Complex, frequency_hz: Real | None, band: Band) -> 
     return _interpolated(response, frequency_hz, wanted_hz)
 
 
-def step_warnings(sweeps: Iterable[tuple[Complex, Real]], band: Band) -> tuple[str, ...]:
-    """Warns if responses (…, n), each with its frequencies, are too coarse to interpolate.
+def of_paths(gains: Complex, delays_s: Real, band: Band) -> Complex:
+    """H(f) = Σ gain · exp(−2πj · f · delay) on the used subcarriers, from paths (…, n).
+
+    f is relative to the carrier, so each gain includes its path's phase at the carrier.
+    """
+    delays_s = np.where(gains == 0, 0, delays_s)  # Ray tracers pad with a delay of −1 or NaN.
+    if not (abs(delays_s) < MAX_DELAY_S).all():
+        raise FileError(f"expected delays in seconds, but one is {abs(delays_s).max():g}.")
+    phases = -2j * np.pi * band.sample_rate_hz * delays_s.astype(float)
+    return np.stack([(gains * np.exp(phases * f)).sum(axis=-1) for f in _CYCLES_PER_SAMPLE], -1)
+
+
+def undersampling(sweeps: Iterable[tuple[Complex, Real]], band: Band) -> tuple[str, ...]:
+    """A doubt if responses (…, n), each with its frequencies, are too coarse to interpolate.
 
     Magnitudes are added over the links, so that each link may have its own delay.
     """
@@ -75,8 +97,8 @@ def step_warnings(sweeps: Iterable[tuple[Complex, Real]], band: Band) -> tuple[s
         return ()
     return (
         f"its frequencies are {coarsest_hz / 1e6:.3g} MHz apart, and neighbouring points correlate "
-        f"by only {correlation / total:.2f}, so the interpolated gains are not those of the "
-        "measured channel. Measure a narrower span around the carrier.",
+        f"by only {correlation / total:.2f}, so the gains between them "
+        "are unknown. Measure a narrower span around the carrier.",
     )
 
 

@@ -1,1 +1,1 @@
-"""Readers of the file formats that hold channels and schemes: numpy, MATLAB, HDF5 and CSV."""
+"""Readers of the binary formats that hold channels and schemes."""

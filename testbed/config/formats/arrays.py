@@ -1,10 +1,14 @@
-"""Named arrays from a .npy, .npz or MATLAB file, whose format is detected from its content."""
+"""Named arrays from a numpy, MATLAB or HDF5 file, whose format is detected from its content."""
 
+import contextlib
+import faulthandler
 import io
+import multiprocessing
 import re
+import resource
 import warnings
-import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -12,18 +16,21 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.config.formats import matlab
-from testbed.config.formats.isolation import isolated
-from testbed.config.formats.stored import FileError, Stored, damaged
+from testbed.config.text_files import MAX_VALUES, FileError
+from testbed.config.typed_table import fold, shown
 
 MAX_MEGABYTES = 256
 MAX_ARRAYS = 10_000
-_HEADER_BYTES = 2**14
-_PART = re.compile(r"\b(real|imag|re|im)_|(?:^|[._])(real|imag|re|im)$|(real|imag)$", re.I)
+MAX_CPU_S = 5
+MAX_MEMORY_MEGABYTES = 1024
 
-Arrays = dict[str, NDArray[Any]]
-Choice = Callable[[dict[str, Stored]], Iterable[str]]
-"""Selects the arrays to load from the file's entries."""
+Arrays = dict[str, NDArray[Any] | str]
+"""A file's entries by name, such as `meas.H` for a struct's field. An entry that cannot be used as
+numbers is replaced by a description of what it holds."""
+
+_Entries = Iterator[tuple[str, Any]]
+_PART = re.compile(r"\b(real|imag|re|im)_|(?:^|[._])(real|imag|re|im)$|(real|imag)$", re.I)
+_TOO_LARGE = f"an array over the limit of {MAX_VALUES:,} values"
 
 
 def array_format(path: Path) -> str | None:
@@ -52,13 +59,69 @@ def array_format(path: Path) -> str | None:
     return "mat" if version_4 or start[124:128] in (b"\0\1IM", b"\1\0MI") else None
 
 
-def read_arrays(path: Path, kind: str, choose: Choice) -> Arrays:
-    """The chosen arrays of a file of this `array_format`. A .npy file's array is named h."""
-    if kind == "npy":
-        return _read(path, lambda file: {"h": _npy(file)}, choose)
-    if kind == "npz":
-        return _read(path, _list_npz, choose)
-    return isolated(partial(_read, path, matlab.lister(kind), choose))
+def read_arrays(path: Path, kind: str) -> Arrays:
+    """The entries of a file of this `array_format`. A .npy file's array is named h."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            if kind in ("npy", "npz"):
+                return _read(_numpy_entries, path)
+            return isolated(partial(_read, _mat_entries if kind == "mat" else _hdf5_entries, path))
+    except FileError:
+        raise
+    # zipfile, zlib, numpy, scipy and h5py raise many unrelated exception types on a damaged file.
+    except Exception as error:
+        raise damaged(error) from None
+
+
+def isolated(read: Callable[[], Arrays]) -> Arrays:
+    """Calls `read` in a child process with limits on CPU time and memory.
+
+    The MATLAB and HDF5 readers are compiled code that trusts the sizes in a file. On a damaged one
+    they can crash, hang or exhaust memory, which must not end the user's Python session.
+    """
+    if multiprocessing.current_process().daemon:  # A pool's worker may not have children.
+        return read()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), _limit_resources) as child:
+        return child.submit(read).result()
+
+
+def damaged(error: Exception) -> FileError:
+    """The error for a file that its library could not parse."""
+    reason = str(error).partition("\n")[0][:80] or type(error).__name__
+    return FileError(f"damaged, too large or cut short ({reason}). Save it again.")
+
+
+def field_of(name: str) -> str:
+    """An entry's name without the structs around it, and without letter case."""
+    return fold(name.rpartition(".")[2])
+
+
+def find(arrays: Arrays, wanted: str, fix: str = "") -> str:
+    """The entry with this name, or else the only one with this field name, in any letter case.
+
+    The name of a real or imaginary part stands for the complex array that the two parts make.
+    """
+    for key in (wanted, _whole_name(wanted)):
+        matches = [name for name in arrays if fold(key) in (fold(name), field_of(name))]
+        if key in arrays or len(matches) == 1:
+            return key if key in arrays else matches[0]
+    raise FileError(f"has no single array {shown(wanted)}. It holds {listed(arrays)}.{fix}")
+
+
+def numbers(arrays: Arrays, name: str) -> NDArray[Any]:
+    """The entry of this name, which must be an array of numbers."""
+    if isinstance(entry := arrays[name], str):
+        raise FileError(f"expected {shown(name)} to hold numbers, but it holds {entry}.")
+    return entry
+
+
+def listed(arrays: Arrays) -> str:
+    """The first few entries with their shapes, for a message."""
+    entries = []
+    for name, entry in list(arrays.items())[:8]:
+        content = entry if isinstance(entry, str) else " × ".join(map(str, entry.shape))
+        entries.append(f"{shown(name)} ({content or 'one number'})")
+    return ", ".join([*entries, "…"] if len(arrays) > 8 else entries) or "nothing"
 
 
 def npy_bytes(array: NDArray[Any]) -> bytes:
@@ -67,65 +130,98 @@ def npy_bytes(array: NDArray[Any]) -> bytes:
     return content.getvalue()
 
 
-def whole_name(name: str) -> str:
+def _limit_resources() -> None:
+    faulthandler.disable()
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    with contextlib.suppress(OSError, ValueError):  # Only Linux reports the memory in use.
+        resource.setrlimit(resource.RLIMIT_CPU, (MAX_CPU_S, MAX_CPU_S))
+        used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + MAX_MEMORY_MEGABYTES * 2**20,) * 2)
+
+
+def _whole_name(name: str) -> str:
     """The name of the array whose real or imaginary part has this name: H for H_real or im_H."""
     return _PART.sub("", name, count=1) or "h"
 
 
-def _parts_joined(stored: dict[str, Stored]) -> dict[str, Stored]:
+def _read(entries: Callable[[IO[bytes]], _Entries], path: Path) -> Arrays:
     """The entries, with one complex array in place of each pair of real and imaginary parts."""
+    arrays: Arrays = {}
     parts: dict[str, dict[str, str]] = {}
-    for name, item in stored.items():
-        if (part := _PART.search(name)) and not item.unsupported:
-            parts.setdefault(whole_name(name), {})["".join(part.groups(""))[:2].lower()] = name
-    joined = dict(stored)
+    with path.open("rb") as file:
+        for name, entry in entries(file):
+            if not isinstance(entry, np.ndarray) or entry.dtype.kind not in "biufc":
+                entry = entry if isinstance(entry, str) else "text, cells or other objects"
+            elif entry.size > MAX_VALUES:
+                entry = _TOO_LARGE
+            elif part := _PART.search(name):
+                parts.setdefault(_whole_name(name), {})["".join(part.groups(""))[:2].lower()] = name
+            arrays[name] = entry
     for whole, names in parts.items():
-        if whole not in stored and len(names) == 2:
-            real, imag = stored[names["re"]], stored[names["im"]]
+        if whole not in arrays and len(names) == 2:
+            real, imag = numbers(arrays, names["re"]), numbers(arrays, names["im"])
             if real.shape == imag.shape:
-                del joined[names["re"]], joined[names["im"]]
-                joined[whole] = Stored(real.shape, partial(_complex, real, imag))
-    return joined
+                del arrays[names["re"]], arrays[names["im"]]
+                arrays[whole] = np.asarray(real + 1j * imag)
+    return arrays
 
 
-def _complex(real: Stored, imag: Stored) -> NDArray[Any]:
-    return np.asarray(real.read() + 1j * imag.read())
+def _numpy_entries(file: IO[bytes]) -> _Entries:
+    content = np.load(file, allow_pickle=False)
+    if isinstance(content, np.ndarray):
+        yield "h", content
+        return
+    members = content.zip.infolist()
+    if len(members) > MAX_ARRAYS or sum(m.file_size for m in members) > MAX_MEGABYTES * 2**20:
+        raise FileError(f"unpacks to over the limit of {MAX_MEGABYTES} MB or {MAX_ARRAYS} arrays.")
+    if not any(member.filename.endswith(".npy") for member in members):
+        raise FileError("a zip archive with no numpy array. Unpack it, or save a workbook as CSV.")
+    for name in content:
+        try:
+            yield name, content[name]
+        except ValueError:
+            yield name, "pickled objects, which are never loaded, or damaged data"
 
 
-def _read(path: Path, lister: Callable[[IO[bytes]], dict[str, Stored]], choose: Choice) -> Arrays:
-    try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            stored = _parts_joined(lister(file))
-            return {name: stored[name].load(name) for name in choose(stored)}
-    except FileError:
-        raise
-    # zipfile, zlib, numpy, scipy and h5py raise many unrelated exception types on a damaged file.
-    except Exception as error:
-        raise damaged(error) from None
+def _mat_entries(file: IO[bytes]) -> _Entries:
+    """Axes of length one are kept, unlike in pymatreader: one may be a bench's only receiver."""
+    from scipy.io import loadmat
+
+    def fields(name: str, value: Any) -> _Entries:
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+            for field in value.dtype.names:
+                yield from fields(f"{name}.{field}", value[field].item())
+        elif not name.startswith("__"):
+            yield name, value
+
+    for name, value in loadmat(file).items():
+        yield from fields(name, value)
 
 
-def _list_npz(file: IO[bytes]) -> dict[str, Stored]:
-    archive = zipfile.ZipFile(file)
-    if len(names := archive.namelist()) > MAX_ARRAYS:
-        raise FileError(f"holds more than the limit of {MAX_ARRAYS:,} arrays.")
-    if "[Content_Types].xml" in names or "content.xml" in names:
-        raise FileError("a workbook is not read. Save its sheet as CSV.")
-    stored = {}
+def _hdf5_entries(file: IO[bytes]) -> _Entries:
+    import h5py
+
+    content, names = h5py.File(file, "r"), list[str]()
+    content.visit(names.append)
     for name in names:
-        with archive.open(name) as member:
-            if member.read(6) == b"\x93NUMPY":
-                stored[name.removesuffix(".npy")] = _npy(archive.open(name))
-    if names and not stored:
-        raise FileError("a zip archive with no numpy array in it. Unpack it first.")
-    return stored
-
-
-def _npy(file: IO[bytes]) -> Stored:
-    npy, start = np.lib.format, io.BytesIO(file.read(_HEADER_BYTES))
-    version_1 = npy.read_magic(start) == (1, 0)
-    read_header = npy.read_array_header_1_0 if version_1 else npy.read_array_header_2_0
-    shape, _, dtype = read_header(start)
-    file.seek(0)
-    content = "pickled objects, which are never loaded" if dtype.hasobject else str(dtype)[:40]
-    read = partial(npy.read_array, file, allow_pickle=False)
-    return Stored(shape, read, "" if dtype.kind in "biufc" else content)
+        item = content[name]
+        if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
+            continue
+        # Octave saves a variable or a struct's field as a group with a `type` and a `value`.
+        if octave := "OCTAVE_NEW_FORMAT" in item.parent.attrs:
+            if not name.endswith("/value"):
+                continue
+            name = name.removesuffix("/value").replace("/value/", "/")
+        name, matlab_class = name.replace("/", "."), item.attrs.get("MATLAB_class")
+        if item.external or item.is_virtual:
+            yield name, "links to external files, which are never followed"
+        elif item.attrs.get("MATLAB_empty") or matlab_class in ("char", b"char"):
+            yield name, "text or nothing"
+        elif item.size > MAX_VALUES:
+            yield name, _TOO_LARGE
+        else:
+            values = np.asarray(item[()])
+            if values.dtype.names == ("real", "imag"):
+                values = values["real"] + 1j * values["imag"]
+            # MATLAB and Octave store arrays in column-major order, which reverses the axes.
+            yield name, values.T if matlab_class or octave else values

@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from simulator.settings import Model
-from testbed.config.channels.load import ChannelReader
+from testbed.config.channels.load import ChannelReader, Network
 from testbed.config.channels.responses import Band
 from testbed.errors import InputError
 
@@ -19,8 +19,8 @@ BAND = Band(915_000_000, 1_000_000)
 
 def read_channels(path, receivers=4, antennas=4, modes=2, band=BAND, users=None, **keys):
     model = Model(channel_file=str(path), **keys)
-    shape, users = (receivers, antennas, modes), users or max(receivers, antennas)
-    return ChannelReader().read(model, band, shape, users, snr_is_set=False).taps
+    network = Network(receivers, antennas, modes, users or max(receivers, antennas))
+    return ChannelReader().read(model, band, network, snr_is_set=False).taps
 
 
 def save_v73(file, h):

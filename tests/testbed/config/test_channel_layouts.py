@@ -1,5 +1,7 @@
 """Channels in the layouts that other programs and instruments save."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from scipy.io import loadmat, savemat
@@ -36,9 +38,9 @@ def analysed(name, **keys):
 
 
 @pytest.mark.parametrize("name", ["parts-first.h5", "magnitudes.npy"])
-def test_real_gains_cause_a_warning(caplog, name):
-    (warning,) = plan_on(ARRAYS / name).given.warnings
-    assert "phases are missing" in warning and warning in caplog.text
+def test_real_gains_are_refused(name):
+    with pytest.raises(InputError, match="channel_real"):
+        plan_on(ARRAYS / name)
 
 
 @pytest.mark.parametrize("named", [None, "H", "H_real", "h_imag"])
@@ -63,16 +65,6 @@ def test_octaves_hdf5_has_the_axes_of_its_mat_file():
     expected = loadmat(ARRAYS / "oct_v7.mat")["H"][..., None]
     for name in ("oct_v7.mat", "oct_hdf5.h5"):
         np.testing.assert_array_equal(read_channels(ARRAYS / name, channel_array="H"), expected)
-    as_released = read_channels(ARRAYS / "oct_hdf5.h5", channel_array="H.value")
-    np.testing.assert_array_equal(as_released, expected)
-
-
-@pytest.mark.parametrize(("name", "warnings"), [("oct_hdf5.h5", 1), ("oct_v7.mat", 0)])
-def test_named_axes_cause_a_warning_only_for_octaves_hdf5(name, warnings):
-    assert not plan_on(ARRAYS / name, channel_array="H").given.warnings
-    swapped = ["placements", "tx", "rx", "modes"]
-    given = plan_on(ARRAYS / name, channel_array="H", channel_axes=swapped).given
-    assert len(given.warnings) == warnings and all("in reverse" in w for w in given.warnings)
 
 
 @pytest.mark.parametrize("name", ["oct_binary.mat", "oct_zip.mat"])
@@ -128,10 +120,9 @@ def test_one_touchstone_file_of_all_ports_asks_for_its_antennas():
     ("name", "keys"),
     [("from-dc", {}), ("shared-edge", {}), ("all-antennas.s6p", {"channel_antennas": PORTS})],
 )
-def test_other_sweeps_of_the_same_links_give_the_same_taps_and_no_warning(name, keys):
+def test_other_sweeps_of_the_same_links_give_the_same_taps(name, keys):
     found, expected = analysed(name, **keys), analysed("reference")
     np.testing.assert_allclose(found.taps, expected.taps, atol=2e-3)
-    assert found.warnings == expected.warnings == ()
 
 
 def test_points_at_one_frequency_give_flat_links_with_their_mean_gain(tmp_path):
@@ -144,9 +135,9 @@ def test_points_at_one_frequency_give_flat_links_with_their_mean_gain(tmp_path):
     np.testing.assert_allclose(read_channels(tmp_path / "h.npz", channel_axes=axes), REFERENCE)
 
 
-def test_a_coarse_touchstone_sweep_causes_a_warning_that_gives_its_step():
-    (warning,) = analysed("coarse").warnings
-    assert "30 MHz apart" in warning
+def test_a_coarse_touchstone_sweep_is_refused_with_its_step():
+    with pytest.raises(InputError, match="30 MHz"):
+        analysed("coarse")
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -157,34 +148,14 @@ def test_a_step_is_coarse_if_it_exceeds_the_coherence_bandwidth(tmp_path, seed, 
     paths = rng.normal(size=(1, 2, 2, 2, 20, 2)) @ [1, 1j]
     h = paths @ np.exp(-2j * np.pi * np.outer(delays_s, frequency_hz))
     np.savez(tmp_path / "h.npz", h=h, frequency_hz=frequency_hz)
-    warnings = plan_on(tmp_path / "h.npz", 2, channel_scale="unit").given.warnings
-    assert ["MHz apart" in warning for warning in warnings] == [True] * coarse
+    with pytest.raises(InputError, match="15 MHz") if coarse else contextlib.nullcontext():
+        plan_on(tmp_path / "h.npz", 2, channel_scale="unit")
 
 
-def test_a_files_warning_and_a_hop_over_its_placements_reach_the_summary(tmp_path, caplog):
-    hop = {"experiment.move": "hop", "experiment.hop_band_hz": [902e6, 928e6]}
-    magnitudes = abs(np.stack([H[:2, :2], H[2:, 2:]]))
-    overrides = TINY | hop | {"experiment.placements": 2}
-    run = testbed.run(
-        "sim-ideal",
-        tmp_path,
-        overrides=overrides,
-        channels=magnitudes,
-        processes=False,
-        report=False,
-    )
-    for text in ("phases are missing", "repeats the first of the given channels"):
-        assert text in caplog.text and text in " ".join(run.summary["warnings"])
-
-
-def test_a_sweep_keeps_a_files_warning_and_names_a_key_without_effect(tmp_path):
-    matrix = np.random.default_rng(0).normal(size=(4, 2))
-    np.save(tmp_path / "h.npy", matrix)
+def test_a_sweep_reads_a_matrix_of_antennas(tmp_path):
+    np.save(tmp_path / "h.npy", np.random.default_rng(0).normal(size=(4, 2, 2)) @ [1, 1j])
     antennas = {"tx": [1, 2], "rx": [[1, 2], [3, 4]]}
     keys = {"simulator.channel_file": tmp_path / "h.npy", "simulator.channel_antennas": antennas}
-    vary = {"simulator.delay_spread_ns": [0, 100], "simulator.snr_db": [40, 50]}
+    vary = {"simulator.snr_db": [40, 50]}
     done = testbed.sweep("sim-ideal", vary, tmp_path / "out", overrides=TINY | keys)
-    assert [row["warnings"].count("phases are missing") for row in done.rows] == [1] * 4
-    assert "simulator.delay_spread_ns had no effect" in done.describe()
-    assert "simulator.snr_db had no effect" not in done.describe()
-    assert (done.folder / "sweep.csv").read_text().count("delay_spread_ns had no effect") == 4
+    assert len(done.rows) == 2 and not done.failed

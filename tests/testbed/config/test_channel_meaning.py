@@ -45,39 +45,33 @@ def test_a_touchstone_folder_gives_the_channel_without_the_cable_delay():
     np.testing.assert_allclose(plan_on("vna", channel_scale="unit").channels, expected, atol=1e-4)
 
 
-def test_taps_that_look_like_frequencies_keep_their_meaning_with_a_warning(caplog):
-    assert plan_on("subcarriers8.npy").channels.shape[4] == 8
-    assert "8 taps look like frequencies" in caplog.messages[1]
-    assert "channel_axes" in caplog.messages[1]
+def test_taps_that_look_like_frequencies_are_refused_until_their_axis_is_named():
+    with pytest.raises(InputError, match="channel_axes"):
+        plan_on("subcarriers8.npy")
+    as_taps = [*FREQUENCY_LAST[:4], "taps"]
+    assert plan_on("subcarriers8.npy", channel_axes=as_taps).channels.shape[4] == 8
 
 
 @pytest.mark.parametrize("taps", [2, 3, 5, 8, 16])
-def test_independent_taps_cause_no_warning(tmp_path, caplog, taps):
+def test_independent_taps_need_no_names(tmp_path, taps):
     for seed in range(10):
         h = np.random.default_rng(seed).normal(size=(2, 3, 3, 2, taps, 2)) @ [1, 1j]
         np.save(tmp_path / "h.npy", h)
-        read_channels(tmp_path / "h.npy", 3, 3)
-    assert len(caplog.messages) == 10
+        np.testing.assert_array_equal(read_channels(tmp_path / "h.npy", 3, 3), h)
 
 
-def test_unused_modes_cause_a_warning_that_names_channel_axes(caplog):
-    assert len(plan_on("placements-last.npy", users=2).channels) == 2
-    assert "28 unused modes" in caplog.messages[1]
-    assert "channel_axes" in caplog.messages[1]
+def test_spare_modes_are_refused_until_the_axes_are_named():
+    with pytest.raises(InputError, match="channel_axes"):
+        plan_on("placements-last.npy", users=2)
     axes = ["rx", "tx", "modes", "placements"]
     assert len(plan_on("placements-last.npy", users=2, channel_axes=axes).channels) == 30
 
 
 @pytest.mark.parametrize("name", ["raw-s21.npy", "vna"])
-def test_raw_gains_too_weak_to_lock_are_refused_unless_the_scale_is_named(name):
+def test_raw_gains_are_refused_unless_the_scale_is_named(name):
     with pytest.raises(InputError, match=r"mean gain is -\d\d dB.*channel_scale"):
         plan_on(name)
     assert abs(plan_on(name, channel_scale="as_given").channels).max() < 0.01
-
-
-def test_raw_gains_that_still_lock_keep_their_meaning_with_a_warning(caplog):
-    np.testing.assert_allclose(plan_on("raw-s21.npy", snr_db=100).channels, PLAIN / 1000, 1e-5)
-    assert "mean gain is -60 dB, so the mean SNR is 40 dB" in caplog.messages[1]
 
 
 @pytest.mark.parametrize(
@@ -85,7 +79,7 @@ def test_raw_gains_that_still_lock_keep_their_meaning_with_a_warning(caplog):
     [
         (["rx", "rx", "tx", "modes"], "rx is given twice"),
         (["placements", "rx", "tx"], "must name rx, tx and modes"),
-        ([*FREQUENCY_LAST, "taps"], "taps and subcarriers"),
+        ([*FREQUENCY_LAST, "taps"], "subcarriers and taps"),
         (["rx", "tx", "mode"], r"Did you mean modes\?"),
     ],
 )
@@ -132,21 +126,21 @@ def test_the_responses_of_a_broadcast_are_exported_and_fitted_link_by_link(tmp_p
     np.save(tmp_path / "responses.npy", responses)
     (tmp_path / "exported.npz").write_bytes(channel_file(responses))
     for name in ("responses.npy", "exported.npz"):
-        taps = read_channels(tmp_path / name, receivers=4, antennas=2)
+        taps = read_channels(tmp_path / name, receivers=4, antennas=2, channel_scale="unit")
         np.testing.assert_allclose(taps, gains / np.sqrt(np.mean(abs(gains) ** 2)), atol=1e-4)
 
 
-def test_a_response_that_taps_cannot_fit_causes_a_warning(tmp_path, caplog):
-    np.save(tmp_path / "h.npy", np.random.default_rng(0).normal(size=(1, 4, 4, 2, 52, 2)) @ [1, 1j])
-    read_channels(tmp_path / "h.npy")
-    assert "the taps miss" in caplog.messages[1]
+def test_a_response_that_taps_cannot_fit_is_refused_unless_that_error_is_allowed(tmp_path):
+    noise = np.random.default_rng(0).normal(size=(2, 4, 4, 2, 52, 2)) @ [0.2, 0.2j]
+    np.save(tmp_path / "h.npy", PLAIN + noise)
+    with pytest.raises(InputError, match="channel_fit_error"):
+        read_channels(tmp_path / "h.npy")
+    assert read_channels(tmp_path / "h.npy", channel_fit_error=0.1).shape[:4] == (2, 4, 4, 2)
 
 
-@pytest.mark.parametrize("exported", [True, False], ids=["channels.npz", "Run.channels"])
-def test_a_runs_channels_set_the_snr_unless_it_is_overridden(tmp_path, exported):
-    measured = np.repeat(PLAIN * 10 ** (33 / 20), 52, axis=-1)
+def test_a_runs_export_sets_the_snr_unless_it_is_overridden(tmp_path):
     path = tmp_path / "h.npz"
-    path.write_bytes(channel_file(measured)) if exported else np.savez(path, measured)
+    path.write_bytes(channel_file(np.repeat(PLAIN * 10 ** (33 / 20), 52, axis=-1)))
     plan = plan_on(path)
     assert plan.bench.simulator.snr_db == pytest.approx(33, abs=1e-3)
     np.testing.assert_allclose(plan.channels, PLAIN, atol=1e-4)
@@ -155,6 +149,30 @@ def test_a_runs_channels_set_the_snr_unless_it_is_overridden(tmp_path, exported)
         (tmp_path / "stored.toml").write_text(bench_toml(first.bench))
         assert load_plan(tmp_path / "stored.toml").bench == first.bench
     assert first.bench.simulator.snr_db == 20
+
+
+@pytest.mark.parametrize("snr_db", [14, 33])
+def test_a_runs_channels_set_the_snr_as_an_array_but_not_as_a_file(tmp_path, snr_db):
+    measured = np.repeat(PLAIN * 10 ** (snr_db / 20), 52, axis=-1)
+    plan = load_plan("sim-ideal", channels=measured)
+    assert plan.bench.simulator.snr_db == pytest.approx(snr_db, abs=1e-3)
+    np.testing.assert_allclose(plan.channels, PLAIN, atol=1e-4)
+    np.save(tmp_path / "h.npy", measured)
+    with pytest.raises(InputError, match="channel_scale"):
+        plan_on(tmp_path / "h.npy")
+    with pytest.raises(InputError, match="channel_scale"):
+        load_plan("sim-ideal", {"simulator.snr_db": 20}, channels=measured)
+
+
+def test_a_stored_bench_reads_its_own_ambiguous_file_as_its_run_did_but_no_other(tmp_path):
+    h = 30 * abs(np.concatenate([PLAIN, PLAIN], axis=3))
+    np.save(tmp_path / "given-channels.npy", h)
+    (bench := tmp_path / "bench.toml").write_text(
+        'format = 1\nsimulator.channel_file = "given-channels.npy"\nversions.bia-testbed = "0.2.0"'
+    )
+    np.testing.assert_array_equal(load_plan(bench).channels, h[:, :, :, :2])
+    with pytest.raises(InputError, match="channel_axes"):
+        load_plan(bench, {"simulator.channel_file": tmp_path / "given-channels.npy"})
 
 
 def test_the_snr_in_a_file_of_release_0_1_0_is_logged_but_not_applied(tmp_path, caplog):

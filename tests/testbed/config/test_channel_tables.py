@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -64,6 +65,18 @@ def read(tmp_path_factory):
         table("placement,rx,tx,mode,h,Freq/MHz", lambda h: [f"{h},{f}" for f in (920, 910, 915)]),
         table("placement,rx,tx,mode,h,subcarrier", lambda h: [f"{h},{k}" for k in (-1, 0, 1)]),
         table("placement,rx,tx,mode,h,tap", lambda h: [f"{h},0"]),
+        table(
+            "placement,rx,tx,mode,h,path,delay_ns", lambda h: [f"{h / 2},{n},{n}e-6" for n in "12"]
+        ),
+        re.sub(r"(?m)^(\d),(\d),(\d),(\d),", r"spot \g<1>9,RX\2,TX\3,port\4,", CLEAN),
+        table(
+            "placement,rx,tx,mode,magnitude,phase\n,,,,[dB],°",
+            lambda h: [f"{20 * np.log10(abs(h))},{np.angle(h, deg=True)}"],
+        ),
+        table(
+            "placement,rx,tx,mode,mag,mag_db,phase_rad,angle_deg",
+            lambda h: [f"{abs(h)},{20 * np.log10(abs(h)):.7f},{np.angle(h)},45"],
+        ),
     ],
     ids=lambda _: "",
 )
@@ -89,6 +102,9 @@ def test_every_table_layout_gives_the_same_gains(read, content):
         (table("placement,rx,tx,mode,a,b"), "columns re and im"),
         (table("placement,rx,tx,mode,h,f_ghz", lambda h: [f"{h},2.4"]), "covers 2400 to 2400 MHz"),
         (LINES[0], "no rows"),
+        (table("placement,rx,tx,mode,mag_db,phase_deg\n,,,,dB,rad"), "phases are missing"),
+        (table("placement,rx,tx,mode,h,path", lambda h: [f"{h},1"]), "delay_ns"),
+        (re.sub(r"(?m)^(\d),\d,", r"\1,bob,", CLEAN), "line 2, 'rx'"),
     ],
     ids=lambda text: text[:20],
 )
@@ -164,7 +180,7 @@ LINK = "placement2_rx1_tx2_mode1.s2p"
         (lambda path: path.with_name("rx1_tx2_mode1.s2p").touch(), "gives no placement"),
         (lambda path: path.rename(path.with_suffix(".s4p")), "not a two-port file"),
         (lambda path: path.write_text("# Hz S RI\n1 2 3 4"), f"{LINK}': damaged"),
-        (lambda path: path.write_bytes(pickle.dumps(H)), "not a text file"),
+        (lambda path: path.write_bytes(pickle.dumps(H)), "not a text file|damaged"),
         (lambda path: os.truncate(path, 5 * 2**20), "limit of 4 MB"),
         (lambda path: os.truncate(path, 2**28), "limit of 128 MB"),
     ],

@@ -100,7 +100,6 @@ def test_encoding_case_and_number_style_do_not_change_a_bench(load, content):
         ("experiment.window_db = [10,5, 30]", "give two SNRs"),
         ("[[transmitters]]\nuri = 'x'", "transmitters.1.antennas: missing"),
         ('scheme.file = "data\\new.json"', "write / for"),
-        ('name = "Büro"'.encode("cp1252"), "name: .*Save the file as UTF-8"),
         ("future = 1\nformat = 3", "format: 3 is newer"),
         ("antenna.pin_levels = [10, 11]", "pin_levels.1: .*in quotes"),
         ("simulator.evm_db = -40", "sign is wrong, write 40"),
@@ -327,12 +326,9 @@ def test_an_ascii_locale_takes_an_accented_name_and_explains_an_accented_path(tm
     assert "InputError: scheme.file: this locale (ascii) cannot spell" in done.stderr
 
 
-@pytest.mark.parametrize(("gain", "warned"), [(1e-2, True), (0.5, False)])
-def test_channels_far_from_unit_power_cause_a_warning(tmp_path, caplog, gain, warned):
-    np.save(tmp_path / "h.npy", np.full((30, 4, 4, 2), 1j * gain))
-    load_plan("sim-ideal", {"simulator.channel_file": tmp_path / "h.npy"})
-    warning = "mean gain is -40 dB, so the mean SNR is 20 dB"
-    assert [warning in message for message in caplog.messages[1:]] == [True] * warned
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-be"])
+def test_accents_in_a_value_survive_each_encoding(load, encoding):
+    assert load('name = "Büro, 2 µs"'.encode(encoding)).name == "Büro, 2 µs"
 
 
 def test_american_spellings_mean_the_same(load):
@@ -353,7 +349,7 @@ DEEP = ".".join("a" * 100_000)
     ids=range(5),
 )
 def test_a_key_of_very_many_parts_is_refused_before_it_is_parsed(load, text):
-    with pytest.raises(InputError, match="limit of 16 dotted parts"):
+    with pytest.raises(InputError, match="limit of 100 dotted parts"):
         load(text)
 
 

@@ -177,7 +177,7 @@ def test_a_wrong_sheet_is_refused_with_the_place(read, text, message):
 
 def test_arrays_that_are_missing_or_too_large_are_refused(tmp_path):
     np.savez(tmp_path / "s.npz", modes=paired(4).modes, weights=paired(4).masks)
-    with pytest.raises(InputError, match="one array named masks, but found 'modes', 'weights'"):
+    with pytest.raises(InputError, match=r"'masks'.*'modes'.*'weights'"):
         read_scheme(tmp_path / "s.npz")
     np.savez_compressed(tmp_path / "s.npz", modes=[[1]], masks=np.zeros((2, 2, 2**21), bool))
     with pytest.raises(InputError, match="over the limit"):
