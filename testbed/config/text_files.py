@@ -26,7 +26,7 @@ MAX_LINES = 2**18
 MAX_TITLE_LINES = 100
 MAX_INDEX = 1_000_000
 
-_ENCODINGS = "utf_8 utf_16 utf_16_le utf_16_be utf_32 utf_32_le utf_32_be cp1252".split()
+_ENCODINGS = ["cp1252", "utf_8", *(f"utf_{n}{end}" for n in (16, 32) for end in ("", "_le", "_be"))]
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){100}""")
 """tomllib's parsing time grows with the square of the number of parts in a dotted key."""
 

@@ -1,36 +1,42 @@
-"""What the links' measured levels show: uneven links, and little interference to align."""
+"""Findings from the links' levels: users without a signal, uneven links, and weak interference."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from radio.arrays import decibels
+from radio.arrays import decibels, power
 from scheme import certify, ideal_sum_rate
 from scheme.baselines import interference_as_noise
 from testbed.errors import Finding
 from testbed.measurement import dof
 from testbed.measurement.findings import fixes
 from testbed.measurement.findings.evidence import FALSE_ALARM, Evidence, Mask, listed
-from testbed.measurement.findings.modes import mode_separation
+from testbed.measurement.findings.modes import NO_SIGNAL, mode_separation
+
+MOST_NAMED = 12
+"""At most this many users without a signal are listed."""
 
 UNEVEN_DB = 5.0
 WEAK_WANTED_DB = 2.0
-"""Less than these costs too little slope to be worth naming, however significant it is."""
+"""A smaller difference costs too little slope to be reported, however significant it is."""
 
 MOST_UNEVEN = 3
+"""At most this many groups of links are reported."""
+
 OVER_CERTIFICATE = 0.05
 """No rate grows faster than its certificate, but a measured slope is a little noisy."""
 
 TESTED_SNR_DB = 30.0
-"""Interference as noise is tested over the 20 dB below this or more, as noise limits it lower."""
+"""Treating interference as noise is tested over the 20 dB below this SNR, or below a higher one.
+At a lower SNR its rate is limited by noise, so it would keep a slope anyway."""
 
 TAIL_SLOPE = 0.3
-"""Faded cross links leave that scheme this much slope, and more with few users or placements."""
+"""Fading of the cross links leaves that scheme this slope, or more with few users or placements."""
 
 WEAK_CROSS_DB = 10.0
 FEWEST_DRAWS = 8
-"""In more wanted links than this, fading alone seldom puts the cross links so far down."""
+"""With more draws of the wanted links than this, fading seldom makes cross links that weak."""
 
 
 class _Group(NamedTuple):
@@ -41,11 +47,34 @@ class _Group(NamedTuple):
     nodes: tuple[str, ...]
 
 
-def uneven_links(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
-    """Removes the links that stand furthest from the rest, one group at a time.
+def blocked_users(evidence: Evidence) -> Iterator[Finding]:
+    """Reports users who get no signal at a placement, as where a ray tracer found no path.
 
-    The test is the likelihood ratio between two mean powers and one, for exponential draws. A
-    foreign signal raises the noise, so the receivers that it has `disturbed` are left out.
+    Only a calculation has such placements. In a run they fail to lock, and are reported as failed.
+    """
+    blocked = [
+        (placement, int(user))
+        for placement, each in enumerate(evidence.placements, 1)
+        for user in np.flatnonzero(power(each.channel).max(axis=(1, 2, 3)) < NO_SIGNAL)
+    ]
+    if not blocked:
+        return
+    places = [f"user {user + 1} in placement {placement}" for placement, user in blocked]
+    if len(places) > MOST_NAMED:
+        places[MOST_NAMED:] = [f"{len(places) - MOST_NAMED} more"]
+    observed = (
+        f"in the first {len(evidence.placements)} placements, no signal reaches {listed(places)}. "
+        "Their rates count as zero on every curve, which lowers the slopes."
+    )
+    nodes = evidence.receivers_of([user for _, user in blocked])
+    yield Finding("blocked_users", nodes, observed, fix="Check those users' channel gains.")
+
+
+def uneven_links(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
+    """Reports the group of links whose level differs most from the rest, removes it, and repeats.
+
+    The test is the likelihood ratio between two mean powers and one, for exponential draws.
+    External interference raises the noise, so the receivers that it has `disturbed` are left out.
     """
     if not (main := evidence.main) or not evidence.placements:
         return
@@ -53,7 +82,7 @@ def uneven_links(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
     left = np.ones_like(plan.scheme.wanted) & evidence.undisturbed(disturbed)[:, None]
     separation = mode_separation([p.channel for p in evidence.placements], plan.scheme.wanted)
     unlike = 0.0 if np.isnan(separation).all() else min(float(np.nanmean(separation)), 1)
-    # Like modes are one draw, and so are the passes of one receiver.
+    # Correlated modes count as one draw, and so do the passes of one receiver.
     draws = len(evidence.placements) * (1 + (plan.layout.modes - 1) * unlike**2)
     draws *= len(plan.receivers) / plan.users
     groups = list(_groups(evidence))
@@ -65,7 +94,7 @@ def uneven_links(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
             return 0.0, 1.0
         mean = levels[left].mean()
         score = draws * sum(part.size * np.log(mean / part.mean()) for part in (own, rest))
-        # Of two halves that differ, the weaker is the one far from the mean that labels the curve.
+        # Rounding makes two complementary groups tie, so that the weaker one is reported.
         return round(float(score), 6), float(rest.mean() / own.mean())
 
     for _ in range(MOST_UNEVEN):
@@ -74,7 +103,7 @@ def uneven_links(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
             return
         snr_db = decibels(float(levels[left & group.links].mean())) + main.power_db[main.top]
         weaker_db, left = decibels(weaker), left & ~group.links
-        # Wanted links that are the stronger ones are a matter of weak interference.
+        # If the wanted links are the stronger ones, `weak_interference` reports it.
         if abs(weaker_db) > UNEVEN_DB if group.nodes else weaker_db > WEAK_WANTED_DB:
             observed = (
                 f"{group.subject} {abs(weaker_db):.0f} dB "
@@ -104,9 +133,11 @@ def _groups(evidence: Evidence) -> Iterator[_Group]:
 
 
 def weak_interference(evidence: Evidence) -> Iterator[Finding]:
-    """Strong interference leaves no slope if it is treated as noise, and none beats a certificate.
+    """Reports cross links that are too weak for the slope to be a measure of alignment.
 
-    A network whose links are all wanted, such as a broadcast, has no cross links to be weak.
+    With strong interference, no slope exceeds the certificate, and treating interference as noise
+    gives no slope at all. A network
+    whose links are all wanted, such as a broadcast, has no cross links to be weak.
     """
     plan, wanted, count = evidence.plan, evidence.plan.scheme.wanted, len(evidence.placements)
     if not (main := evidence.main) or wanted.all():

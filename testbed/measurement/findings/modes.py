@@ -16,22 +16,26 @@ from testbed.errors import Finding
 from testbed.measurement.findings import fixes
 from testbed.measurement.findings.evidence import FALSE_ALARM, Evidence, Mask, listed
 
+NO_SIGNAL = 1e-6
+"""A link whose SNR at full power is below this carries nothing, and says nothing of the modes."""
+
 ALIKE_DB = 1.0
 LOCALLY_ALIKE_DB = 4.0
-"""The SNR that like modes may cost all users, and one receiver or pair, without being named."""
+"""The SNR that correlated modes may cost unreported: for all users, and for a receiver or pair."""
 
 COMMON_FACTOR_DB = 6.0
 """Above this cost, the modes' channels are close to proportional."""
 
 SAME_DIFFERENCE = 0.002
-"""Two users' independent modes come this close in one placement in 100,000."""
+"""With two users, independent modes differ by less than this in one placement in 100,000."""
 
 WEAK_MODE_DB = 3.0
-"""A mode that lies less far below the others is not named, however significant that is."""
+"""A mode that is weaker than the others by less than this is not reported, even if significant."""
 
 LIKE_SEPARATION = 0.2
 UNEVEN_DB = 15.0
-"""Limits for a single placement. Fading takes two users past them one time in 10, and in 180."""
+"""Limits for a single placement. With two users, fading alone passes the first one time in 10, and
+the second one time in 180."""
 
 
 def separability(channels: Complex) -> Real:
@@ -80,9 +84,10 @@ def weak_modes(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
     for mode, below_db in enumerate(_weakness_db(evidence, users).T, 1):
         if below_db.any():
             nodes = evidence.receivers_of(users[below_db > 0])
+            others = "modes" if evidence.plan.layout.modes > 2 else "mode"
             observed = (
                 f"at {evidence.named(nodes)}, mode {mode} is {below_db[below_db > 0].mean():.0f} "
-                f"dB weaker than the other mode{'s' * (evidence.plan.layout.modes > 2)}."
+                f"dB weaker than the other {others}."
             )
             yield Finding("uneven_links", nodes, observed, fix=fixes.WEAK_MODE.on(evidence.plan))
 
@@ -91,9 +96,9 @@ def like_modes(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
     """One-sided tests against independent Rayleigh modes, with a Bonferroni correction.
 
     For such modes −ln(separability) is exponential with mean 1, so its sums are gamma-distributed.
-    All pairs of transmit antennas are evidence of like modes, but only those that share a mask
-    have a cost. A weak mode has its own finding, and is first raised to the others' level. A
-    foreign signal corrupts the channel estimates, so the `disturbed` receivers are left out.
+    Every pair of transmit antennas can show that modes are correlated, but only pairs that share a
+    mask lose SNR by it. A weak mode has its own finding, and is first raised to the others' level.
+    External interference corrupts the channel estimates, so `disturbed` receivers are left out.
     """
     plan, count = evidence.plan, len(evidence.placements)
     users = np.flatnonzero(evidence.undisturbed(disturbed))
@@ -103,7 +108,10 @@ def like_modes(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
         return
     raised = 10 ** (_weakness_db(evidence, users)[:, None, :, None] / 20)
     channels = [p.channel[users] * raised for p in evidence.placements]
-    losses = -np.log(_separabilities(channels)).mean(axis=0)
+    reached = power(np.array(channels)).max(axis=(3, 4))[:, :, None] >= NO_SIGNAL
+    both = reached[..., None] & reached[..., None, :]
+    # A pair with a blocked link gets the mean loss of independent modes, which is no evidence.
+    losses = np.where(both, -np.log(_separabilities(channels)), 1).mean(axis=0)
     sharing = _sharing_a_mask(plan.scheme)[users]
     others = ~np.eye(antennas, dtype=bool)
 
@@ -117,7 +125,7 @@ def like_modes(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
         others &= ~(close | close.T)
         close &= sharing.any(axis=0)
     else:
-        close[:] = False  # So many close pairs are a matter of the receivers' modes.
+        close[:] = False  # If most pairs are hard to separate, the cause is in the receivers.
     if close.any():
         which = ", or ".join(f"{one} from {other}" for one, other in np.argwhere(close) + 1)
         observed = (
@@ -132,7 +140,7 @@ def like_modes(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
         (losses * each[:, None]).sum(axis=(2, 3)) / each.sum(axis=(1, 2)).clip(1)[:, None]
         for each in (seen, seen & sharing)
     )
-    # Only so many pairs are independent.
+    # Of all the pairs of n antennas, only n − 1 are independent.
     draws = count * int(np.clip(seen.sum(axis=(1, 2)).min(), 1, antennas - 1))
     named = alike(by_receiver, paid, draws, by_receiver.size, LOCALLY_ALIKE_DB)
     rest, rest_paid = (np.ma.array(x, mask=named).mean(0).filled(0) for x in (by_receiver, paid))
@@ -154,8 +162,7 @@ def like_modes(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
 def modes_at_one_placement(plan: Plan, receiver: str, channels: Complex) -> Finding:
     """One receiver's most alike two modes, from (frames, antennas, modes, 52) responses.
 
-    One placement is too little for `like_modes` to be sure, so the fix, if there is one, first
-    asks for another.
+    One placement cannot tell correlated modes from fading, so any fix first asks for another.
     """
     for first, second in (pairs := _mode_pairs(plan)):
         one, other = channels[:, :, first - 1], channels[:, :, second - 1]
@@ -202,7 +209,7 @@ def _weakness_db(evidence: Evidence, users: Whole) -> Real:
     weak = (deficit > limit) & (below_db > WEAK_MODE_DB)
     for mode in range(modes):
         rest = ~weak[:, mode]
-        # The passes of one receiver are one draw.
+        # The passes of one receiver count as one draw.
         if receivers := len(evidence.receivers_of(users[rest])):
             together = deficit[rest, mode].mean() > limit / np.sqrt(receivers)
             weak[:, mode] |= together & (below_db[:, mode] > WEAK_MODE_DB)

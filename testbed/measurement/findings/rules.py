@@ -79,6 +79,7 @@ def findings(evidence: Evidence, failures: Sequence[Failure] = ()) -> list[Findi
         # The tests against fading take each placement for an independent draw.
         distinct = method.distances_to_earlier(evidence) >= NEARLY_SAME
         drawn = replace(evidence, placements=list(compress(evidence.placements, distinct)))
+    found += links.blocked_users(evidence)
     found += links.weak_interference(drawn)
     for rule in (links.uneven_links, modes.weak_modes, modes.like_modes):
         found += rule(drawn, _disturbed(evidence, found))

@@ -198,8 +198,9 @@ def test_a_runs_channels_do_not_get_its_transmit_gains_twice(calculate, tmp_path
     np.testing.assert_allclose(again.rates["tdma"], expected.rates["tdma"], rtol=1e-3)
     repeated = calculate(again.folder / "bench.toml", {})
     np.testing.assert_array_equal(repeated.rates["tdma"], again.rates["tdma"])
-    unstated = calculate("sim-ideal", keys, channels=source.channels).typed_summary
-    assert any("count twice" in warning for warning in unstated.warnings) == (gain_db != -10)
+    if gain_db != -10:  # `Run.channels` do not state the gains that they include.
+        with pytest.raises(testbed.InputError, match="channel_scale"):
+            calculate("sim-ideal", keys, channels=source.channels)
 
 
 @pytest.mark.parametrize(("prefix", "warned"), [(16, True), (32, False)])

@@ -153,7 +153,7 @@ def test_resume_runs_only_what_is_missing(swept, files, tmp_path, monkeypatch):
 
 def test_another_grid_bench_or_file_is_refused_and_so_is_overwriting(swept, files, tmp_path):
     folder = swept[0].folder
-    np.savez(tmp_path / "room.npz", h=np.ones((1, 2, 2, 2), complex))
+    np.savez(tmp_path / "room.npz", h=np.full((1, 2, 2, 2), 1j))
     with pytest.raises(InputError, match="another grid"):
         sweep("sim-ideal", VARY[:1], folder, overrides=files, resume=True)
     for change in ({"seed": 2}, {"simulator.channel_file": tmp_path / "room.npz"}):

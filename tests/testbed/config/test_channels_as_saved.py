@@ -1,5 +1,7 @@
 """Files as other programs save them are read right, or refused with the key that resolves them."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.io import loadmat, savemat
@@ -131,3 +133,15 @@ def test_a_run_folder_keeps_a_folder_of_placements(tmp_path):
 def test_the_importers_take_any_number_of_modes(tmp_path):
     np.save(tmp_path / "h.npy", h := np.tile(REFERENCE, 128))
     np.testing.assert_array_equal(read_channels(tmp_path / "h.npy", modes=256)[..., 0], h)
+
+
+def test_users_without_a_path_are_named_and_the_modes_are_not_blamed(tmp_path):
+    keys = {"simulator.channel_file": SAVED / "blocked.npy"}
+    run = testbed.calculate("sim-broadcast", tmp_path / "out", overrides=keys, report=False)
+    found = {finding["code"]: finding for finding in run.summary["findings"]}
+    assert "like_modes" not in found
+    assert found["blocked_users"]["nodes"] == ["receiver 1", "receiver 4"]
+    assert re.findall(r"user (\d+)\D+(\d+)", found["blocked_users"]["observed"]) == [
+        ("1", "3"),
+        ("4", "8"),
+    ]

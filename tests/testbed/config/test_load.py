@@ -14,7 +14,6 @@ from scheme import Scheme, grouped, paired, tdma
 from testbed.commands.sweep.grid import grid_points
 from testbed.config.bench import Bench
 from testbed.config.load import bench_scheme, bench_toml, load_bench, read_stored_bench
-from testbed.config.run_plan import load_plan
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import InputError
 
