@@ -5,8 +5,8 @@ from fractions import Fraction
 import numpy as np
 
 from benchmarks.tools.tables import head, main, over_seeds, row, summary
-from testbed.measurement.gain import gain
 from testbed.measurement.totals import Totals
+from testbed.measurement.verdict import gain
 from tests.benches import Trial
 
 SCHEMES = [

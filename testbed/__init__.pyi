@@ -16,8 +16,8 @@ from .errors import InputError as InputError
 from .errors import RunError as RunError
 from .commands.run import Observation as Observation
 from .protocol.keys import make_keys as make_keys
-from .report.shown_run import Run as Run
-from .report.shown_run import load_run as load_run
+from .report.run import Run as Run
+from .report.run import load_run as load_run
 from .storage.symbol_modes import symbol_modes as symbol_modes
 
 __version__: str

@@ -255,7 +255,7 @@ def compare(runs: tuple[Path, ...], out: Path | None, **options: Any) -> None:
 @_plain_option
 def figures(folder: Path, out: Path | None, **options: Any) -> None:
     """Draw a run's figures again, for a paper."""
-    from testbed.report.shown_run import load_run
+    from testbed.report.run import load_run
 
     click.echo("\n".join(map(str, load_run(folder).save_figures(out, **options))))
 

@@ -79,19 +79,6 @@ class Waveform:
         """How many blocks of the curve's scheme a frame holds."""
         return int(self.payload_at(curve).shape[1])
 
-    def payload_share(self, curve: int) -> float:
-        """The slots times data subcarriers that the curve's frames use, per sample."""
-        return self.payload_at(curve).size * DATA.size / self.layout.samples
-
-    @cached_property
-    def still_share(self) -> float:
-        """The same if a frame had only the header that a still antenna needs."""
-        return self.layout.still_payload_symbols * DATA.size / self.layout.samples
-
-    def net_share(self, curve: int) -> float:
-        """What takes a rate per slot and subcarrier to bit/s/Hz, charging the header fairly."""
-        return self.still_share if self.cycle[curve].mode_count == 1 else self.payload_share(curve)
-
     def training_combs(self, curve: int) -> int:
         """A receiver interpolates between the subcarriers of an antenna's comb if it exceeds 1."""
         return self.layout.training_combs if self.is_short(curve) else 1

@@ -8,52 +8,55 @@ import re
 from collections.abc import Iterable
 
 import numpy as np
-from msgspec.structs import replace
+from msgspec.structs import fields, replace
 
 from radio.arrays import Complex, Real, power
 from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
+from radio.receive.gain_control import TARGET_DBFS
+from scheme.equalisers import EQUALISERS
 from scheme.rates import Errors
+from testbed.config.bench import Bench
 from testbed.config.run_plan import RunPlan
 
 MODELLED = re.compile(
-    r"name|notes|seed|backend|transmitters|receivers|curves|(scheme|frame)\..*"
-    r"|experiment\.(?!frames_per_point).*|antenna\.(modes|pin_levels)"
-    r"|radio\.(carrier_hz|sample_rate_hz|tx_gain_db)"
-    r"|simulator\.(snr_.*|channel_.*|room|delay_spread_ns|mode_correlation|link_.*|shared_clock"
-    r"|crystal_walk_ppm|phase_noise_deg|evm_db|(rx_)?image_db|switch_isolation_db)"
+    r"simulator\.(snr_.*|channel_.*|room|delay_spread_ns|mode_correlation|link_.*|shared_clock"
+    r"|crystal_walk_ppm|phase_noise_deg|evm_db|(rx_)?image_db|switch_isolation_db|converter_bits"
+    r"|filters)"
 )
-"""The bench keys that a calculation takes into account."""
+"""The simulator's keys that a calculation takes into account."""
+
+FILTER_ERROR = 8e-6
+"""The share of the signal by which the radios' filters ring beyond a prefix of 16 samples, as dry
+runs at 60 dB show it. It falls with the square of the prefix."""
 
 STEERING_LAG_S = 0.12
 """A crystal walks for about this long before the loop corrects it. That gives the 4.5 Hz rms
 between two transmitters that `sim-pluto` measures."""
 
+MOST_SPREAD, MOST_SPREAD_ON_COMBS = 3.7, 5.0
+"""The longest rms delay spread, in samples, that training resolves. On combs it is divided by their
+number. Up to here, a dry run's gain stays within about 0.02 of the calculated one."""
+
+_PROFILE_PLACEMENTS = 20
 MOST_SUBCARRIERS = 16
 _SUBCARRIERS_PER_VARIATION = 35
 """Sampling the band this finely keeps the spread of a placement's rates near that of all 48."""
 
 
-def hardware_errors(plan: RunPlan) -> Errors:
-    """EVM, IQ images and both radios' phase noise, and the drift between separate transmitters.
-
-    A receiver tracks the mean CFO of n transmitters, which leaves 1 − 1/n of each one's variance.
-    """
-    model, layout = plan.bench.simulator, plan.layout
-    level = sum(10 ** (-db / 10) for db in (model.evm_db, model.image_db, model.rx_image_db))
-    level += 2 * math.radians(model.phase_noise_deg) ** 2 * SUBCARRIERS.size / FFT_SIZE
-    clocks = 1 if model.shared_clock else len(plan.transmitters)
-    walk_hz = model.crystal_walk_ppm * 1e-6 * plan.carrier_hz
-    cfo_hz = walk_hz * math.sqrt(STEERING_LAG_S * (1 - 1 / clocks))
-    return Errors(level, 2 * math.pi * cfo_hz * layout.slot_samples / layout.sample_rate_hz)
+def not_modelled(bench: Bench) -> list[str]:
+    """The simulator's keys that the bench sets and the model leaves out, at harmless levels."""
+    model = bench.simulator
+    keys = (f"simulator.{f.name}" for f in fields(model) if getattr(model, f.name) != f.default)
+    return [key for key in keys if not MODELLED.fullmatch(key)]
 
 
 class ChannelSource:
-    """Gives the frequency responses that the receivers of a still room would measure."""
+    """Gives the responses that the receivers of a still room would measure, and their `errors`."""
 
     def __init__(self, plan: RunPlan) -> None:
         from simulator.air.channel import Room, through_switch
 
-        bench = plan.bench
+        self._plan, bench = plan, plan.bench
         model = replace(bench.simulator, doppler_hz=0.0)
         shape = len(plan.receivers), plan.transmit_antennas, plan.layout.modes
         band = plan.carrier_hz, bench.radio.sample_rate_hz
@@ -61,32 +64,95 @@ class ChannelSource:
         self._leak = through_switch(np.eye(shape[2], dtype=complex), model, axis=0)
         self._receiver_of = np.arange(plan.users) % shape[0]
         self._amplitudes = 10 ** ((model.snr_db + plan.gain_offsets_db) / 20)[:, None, None]
+        first = self._paths((n, 0) for n in range(_PROFILE_PLACEMENTS))
+        self._profile = power(first).sum(axis=(0, 1, 2, 3)) / (power(first).sum() + 1e-30)
+        ringing = FILTER_ERROR * (16 / bench.frame.prefix_samples) ** 2 if model.band_limited else 0
+        level = model.error_level + ringing + self._intersymbol_share()
+        self.errors = Errors(level, self._drift_rad())
 
     def responses(self, placements: Iterable[tuple[int, int]], subcarriers: Real) -> Complex:
         """(placements, users, transmit antennas, modes, subcarriers), where |h|² is the SNR.
 
         Each placement is given by its number, and by its carrier's hop from the bench's, in Hz.
+        The noise includes the ADC's. A receiver sets its gain by the strongest mode of each link.
         """
+        cycles = np.outer(self._room.delays_samples, subcarriers / FFT_SIZE)
+        responses = self._paths(placements) @ np.exp(-2j * np.pi * cycles)
+        model = self._plan.bench.simulator
+        if model.converter_bits and not model.snr_as_measured:
+            peak = power(responses).mean(axis=4).max(axis=3).sum(axis=2)
+            share = 4.0 ** (1 - model.converter_bits) / 6 / 10 ** (TARGET_DBFS / 10)
+            noise = 1 + share * (1 + peak * SUBCARRIERS.size / FFT_SIZE)
+            responses /= np.sqrt(noise)[..., None, None, None]
+        return np.asarray(responses)
+
+    def unmodelled(self) -> dict[str, str]:
+        """The keys whose values would change the answer, each with what the model lacks."""
+        plan, bench = self._plan, self._plan.bench
+        model, frame = bench.simulator, bench.frame
+        apart = len(plan.transmitters) > 1 and not model.shared_clock
+        offset = model.crystal_ppm or model.tx_crystal_ppm or model.crystal_walk_ppm
+        crystals_ppm = np.abs([model.crystal_ppm, *model.tx_crystal_ppm, *model.rx_crystal_ppm])
+        settling_samples = model.switch_settling_us * 1e-6 * bench.radio.sample_rate_hz
+        mean = self._profile @ (delays := self._room.delays_samples)
+        spread_samples = math.sqrt(self._profile @ (delays - mean) ** 2)
+        combs = plan.layout.training_combs
+        echoes = (
+            "channel_file" if model.channel_file else "room" if model.room else "delay_spread_ns"
+        )
+        conditions = {
+            "simulator.doppler_hz": (model.doppler_hz, "motion"),
+            "simulator.interferers": (model.interferers, "external interference"),
+            "simulator.faults": (model.faults, "faults"),
+            "simulator.rx_defects": (model.rx_defects, "a receiver's defects"),
+            "simulator.inverted": (model.inverted, "a mirrored spectrum"),
+            "simulator.amplifier_backoff_db": (model.amplifier_backoff_db < 20, "compression"),
+            "simulator.carrier_leak_db": (model.carrier_leak_db < 30, "so strong a carrier leak"),
+            "simulator.dc_offset_db": (model.dc_offset_db < 20, "so large a DC offset"),
+            "simulator.switch_settling_us": (
+                settling_samples > frame.prefix_samples / 2,
+                "a switch that takes over half of the cyclic prefix",
+            ),
+            "simulator.crystal_ppm": (crystals_ppm.max() > 50, "crystals too far apart to lock"),
+            "simulator.crystal_ramp_ppm_per_s": (
+                apart and model.crystal_ramp_ppm_per_s > 0.05,
+                "so fast a drift",
+            ),
+            "sync.closed_loop": (apart and offset and not bench.sync.closed_loop, "free carriers"),
+            f"simulator.{echoes}": (
+                spread_samples > (MOST_SPREAD_ON_COMBS / combs if combs > 1 else MOST_SPREAD),
+                "the estimation error from echoes that the frame's training cannot resolve",
+            ),
+        }
+        for name, (key, equaliser) in bench.equalisers.items():
+            custom = equaliser not in EQUALISERS
+            conditions[key] = custom, f"the custom equaliser {equaliser} of the curve {name}"
+        return {key: reason for key, (holds, reason) in conditions.items() if holds}
+
+    def _paths(self, placements: Iterable[tuple[int, int]]) -> Complex:
         gains = []
         for number, hop_hz in placements:
             self._room.place(number, hop_hz)
             gains.append(self._room.gains(0.0))
-        paths = self._leak @ np.array(gains)[:, self._receiver_of] * self._amplitudes
-        cycles = np.outer(self._room.delays_samples, subcarriers / FFT_SIZE)
-        return np.asarray(paths @ np.exp(-2j * np.pi * cycles))
+        return np.asarray(self._leak @ np.array(gains)[:, self._receiver_of] * self._amplitudes)
 
-    def intersymbol_share(self, prefix_samples: int) -> float:
+    def _intersymbol_share(self) -> float:
         """The interference from paths outside the best-placed cyclic prefix, over the signal.
 
         A path that misses the prefix by d samples spoils about 2·d / 64 of its power.
         """
         delays = self._room.delays_samples
-        profile = power(self._room.gains(0.0)).sum(axis=(0, 1, 2))
         late = delays - delays[:, None]
-        missed = np.maximum(-late, late - prefix_samples).clip(0)
-        return float(
-            (np.minimum(2 * missed / FFT_SIZE, 1) @ profile).min() / (profile.sum() + 1e-30)
-        )
+        missed = np.maximum(-late, late - self._plan.bench.frame.prefix_samples).clip(0)
+        return float((np.minimum(2 * missed / FFT_SIZE, 1) @ self._profile).min())
+
+    def _drift_rad(self) -> float:
+        """Tracking the mean CFO of n transmitters leaves 1 − 1/n of each one's variance."""
+        plan, model = self._plan, self._plan.bench.simulator
+        clocks = 1 if model.shared_clock else len(plan.transmitters)
+        walk_hz = model.crystal_walk_ppm * 1e-6 * plan.carrier_hz
+        cfo_hz = walk_hz * math.sqrt(STEERING_LAG_S * (1 - 1 / clocks))
+        return 2 * math.pi * cfo_hz * plan.layout.slot_samples / plan.layout.sample_rate_hz
 
 
 def sampled_subcarriers(responses: Complex) -> Real:

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from scheme import Scheme
@@ -17,14 +18,13 @@ from testbed.config.load import read_source
 from testbed.config.overrides import Overrides, joined, parse_overrides
 from testbed.config.own_equaliser import with_equaliser
 from testbed.config.run_plan import RunPlan, load_plan
-from testbed.measurement.calculation import calculated_arrays
-from testbed.measurement.summarising import Ending
+from testbed.measurement.calculation import calculated_results, check_calculable
+from testbed.measurement.results import as_arrays
+from testbed.measurement.summarising import Ending, scheme_warnings
 from testbed.measurement.totals import Totals
-from testbed.measurement.warnings import scheme_warnings
-from testbed.report.outputs import write_outputs
-from testbed.report.shown_run import Run
+from testbed.report.run import Run, write_outputs
 from testbed.storage import provenance, run_folder
-from testbed.storage.calculation import Arrays, write_rates
+from testbed.storage.calculation import write_rates
 from testbed.storage.records import Part
 
 PLACEMENTS, MOST_PLACEMENTS = 10_000, 100_000
@@ -58,8 +58,8 @@ def calculate(
     for warning in scheme_warnings(plan):
         _log.warning("%s", warning)
     with _progress_bar(plan, progress) as advance:
-        arrays = calculated_arrays(plan, advance)
-    return store_calculation(run_folder.new_folder(out, plan.bench.name), plan, arrays, report)
+        results = calculated_results(plan, advance)
+    return store_calculation(run_folder.new_folder(out, plan.bench.name), plan, results, report)
 
 
 def calculation_plan(
@@ -82,20 +82,22 @@ def calculation_plan(
         least = MOST_PLACEMENTS if from_file else PLACEMENTS
         defaults["experiment.placements"] = max(written.experiment.placements, least)
     source = dry_run_of(written) if written.backend == "lab" else bench
-    return load_plan(source, joined(defaults, overrides), seed, scheme, channels, curves, False)
+    plan = load_plan(source, joined(defaults, overrides), seed, scheme, channels, curves, False)
+    check_calculable(plan)
+    return plan
 
 
-def store_calculation(folder: Path, plan: RunPlan, arrays: Arrays, report: bool) -> Run:
+def store_calculation(folder: Path, plan: RunPlan, results: xr.Dataset, report: bool) -> Run:
     """Fill an empty folder, or leave it empty."""
     versions = provenance.software_versions(plan)
     part = Part(1, provenance.now(), command=provenance.command_line(), versions=versions)
-    write_rates(folder, part, arrays)  # First, since a bench without it marks a run's folder.
+    write_rates(folder, part, as_arrays(plan, results))
     try:
         plan = run_folder.store_run(folder, plan, versions)
     except BaseException:
         (folder / run_folder.RATES).unlink()
         raise
-    return write_outputs(folder, plan, Totals.of_calculation(plan, part, arrays), Ending(), report)
+    return write_outputs(folder, Totals(plan, [part]), Ending(), report, results)
 
 
 @contextlib.contextmanager

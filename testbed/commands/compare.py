@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from testbed.errors import InputError
-from testbed.measurement.run import Run, load_run
 from testbed.report.comparison import DEFAULT_FIGURE, Comparison
 from testbed.report.figures.drawing import check_formats
 from testbed.report.figures.styles import curve_styles
+from testbed.report.run import Run, load_run
 from testbed.storage.run_folder import new_folder
 
 

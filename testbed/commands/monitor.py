@@ -23,7 +23,7 @@ from testbed.errors import InputError
 from testbed.measurement.findings import ideal_keys
 from testbed.measurement.live.aiming import aim
 from testbed.measurement.live.readings import Readings
-from testbed.measurement.warnings import scheme_warnings
+from testbed.measurement.summarising import scheme_warnings
 from testbed.report.browser.launch import LivePage
 from testbed.runtime.many_processes import drive
 

@@ -31,8 +31,7 @@ from testbed.nodes.decoding import EqualisedFrame, ReceivedFrame, UserDecoder
 from testbed.nodes.frame_acceptance import fault_in
 from testbed.nodes.surveying import Surveying
 from testbed.protocol.messages import Decoding, FramePosition
-from testbed.report.outputs import write_outputs
-from testbed.report.shown_run import Run
+from testbed.report.run import Run, write_outputs
 from testbed.storage import iq_recording, provenance, records, resuming, run_folder
 
 KEYS = ("experiment.equaliser", "curves.N.equaliser", "experiment.window_db", "name")
@@ -89,7 +88,7 @@ def replay(
     name = plan.bench.experiment.equaliser
     how = "" if own or plan.further else f", with the {name.upper()} equaliser"
     note = f"This is a replay of the samples recorded in {folder.resolve().name}{how}."
-    return write_outputs(target, plan, totals, Ending(notes=(note, *warnings)), report)
+    return write_outputs(target, totals, Ending(notes=(note, *warnings)), report)
 
 
 def _overridden(plan: RunPlan, overrides: Overrides) -> RunPlan:

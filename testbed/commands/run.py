@@ -27,13 +27,11 @@ from testbed.measurement.experiment import Experiment
 from testbed.measurement.findings import ideal_keys
 from testbed.measurement.live.aiming import aim
 from testbed.measurement.live.readings import Readings
-from testbed.measurement.summarising import Ending
+from testbed.measurement.summarising import Ending, scheme_warnings
 from testbed.measurement.totals import Totals
-from testbed.measurement.warnings import scheme_warnings
 from testbed.report.browser.launch import LivePage
 from testbed.report.live import LiveView
-from testbed.report.outputs import write_outputs
-from testbed.report.shown_run import Run
+from testbed.report.run import Run, write_outputs
 from testbed.runtime.many_processes import drive
 from testbed.storage import iq_recording, provenance, resuming, run_folder
 from testbed.storage.records import AnyRecord, Part
@@ -149,7 +147,7 @@ def run(
         except Exception as error:
             _cut_short(folder, plan, totals, RunError(f"{type(error).__name__}: {error}"), report)
             raise
-        return write_outputs(folder, plan, totals, Ending(), report)
+        return write_outputs(folder, totals, Ending(), report)
 
 
 def _watched(
@@ -170,7 +168,7 @@ def _cut_short(
     reason = str(error) or "interrupted."
     causes = error.findings if isinstance(error, LockError) else ()
     with contextlib.suppress(RunError):  # The disk may be what failed.
-        write_outputs(folder, plan, totals, Ending(reason, causes=causes), report)
+        write_outputs(folder, totals, Ending(reason, causes=causes), report)
     done, wanted = len(totals.placements), plan.bench.experiment.placements
     kept = f"{done} of {wanted} placements are kept. To go on: bia run {folder} --resume"
     message = f"{reason}\n{kept}" if done else reason

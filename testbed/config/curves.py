@@ -5,7 +5,7 @@ from enum import StrEnum
 
 from radio.receive.own_equaliser import OwnEqualiser
 from scheme import EqualiserKind, Scheme
-from scheme.baselines import BASELINES
+from scheme.baselines import BASELINES, applicable
 
 
 class Role(StrEnum):
@@ -21,12 +21,17 @@ MAIN = "bia"
 
 CONTROL = "static"
 
+LIMIT = "limit"
+"""The most that a blind transmitter can send to still antennas: log₂(1 + SNR·‖h‖²), to one user at
+a time. Alamouti's code reaches it with two transmit antennas. With more it is always calculated."""
+
 EVERY_BASELINE = "all"
 """In `experiment.baselines`, this stands for the control and each baseline that applies."""
 
 LABELS = {
     MAIN: "Alignment",
     **{name: baseline.label for name, baseline in BASELINES.items()},
+    LIMIT: "Limit for still antennas",
     CONTROL: "Antennas still",
 }
 """Every built-in curve's name in words, by its stored name."""
@@ -51,7 +56,7 @@ class Curve:
 
 def role_of(name: str) -> Role:
     """The role of the curve that has this stored name."""
-    if name in BASELINES:
+    if name in BASELINES or name == LIMIT:
         return Role.BASELINE
     return Role.CONTROL if name == CONTROL else Role.UNDER_TEST
 
@@ -59,5 +64,11 @@ def role_of(name: str) -> Role:
 def compared_curve(name: str, main: Curve) -> Curve:
     """The baseline or control of this name, with the network and the equaliser of `main`."""
     tested = main.scheme
-    scheme = tested.held_still() if name == CONTROL else BASELINES[name].build(tested.links)
+    if name == CONTROL:
+        scheme = tested.held_still()
+    elif name == LIMIT:  # It sends no signal, so its scheme gives only its links and its header.
+        schemes = applicable(tested.links)
+        scheme = schemes.get("alamouti", schemes["tdma"])
+    else:
+        scheme = BASELINES[name].build(tested.links)
     return Curve(name, LABELS[name], scheme, main.equaliser, role_of(name))

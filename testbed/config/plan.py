@@ -20,7 +20,7 @@ from radio.receive.own_equaliser import OwnEqualiser
 from scheme import EqualiserKind, Scheme, SchemeError
 from scheme.baselines import applicable
 from scheme.equalisers import EQUALISERS
-from testbed.config.curves import LABELS, MAIN, Curve, Role, compared_curve
+from testbed.config.curves import LABELS, LIMIT, MAIN, Curve, Role, compared_curve
 from testbed.config.schema import ReceiverEntry, Setup, TransmitterEntry
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import InputError
@@ -111,10 +111,21 @@ class Plan:
     @cached_property
     def omitted(self) -> tuple[Curve, ...]:
         """The baselines that apply but that no frame carries. They are calculated."""
-        names = [
-            n for n in applicable(self.scheme.links) if n not in self.bench.experiment.baselines
-        ]
-        return tuple(compared_curve(name, self.main) for name in names)
+        names = list(applicable(self.scheme.links))
+        if self.scheme.wanted.sum(axis=1).max() > 2:
+            names.append(LIMIT)
+        listed = self.bench.experiment.baselines
+        return tuple(compared_curve(name, self.main) for name in names if name not in listed)
+
+    @property
+    def all_curves(self) -> tuple[Curve, ...]:
+        """The curves of the results: those that are sent, and then the omitted baselines."""
+        return (*self.curves, *self.omitted)
+
+    @property
+    def baselines(self) -> tuple[Curve, ...]:
+        """Every baseline that applies, whether it is sent or calculated. The control is none."""
+        return tuple(curve for curve in self.all_curves if curve.role is Role.BASELINE)
 
     def curve_in(self, frame_number: int) -> Curve:
         return self.curves[frame_number % len(self.curves)]

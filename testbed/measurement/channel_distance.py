@@ -1,12 +1,20 @@
 """How far apart the measured channels of two placements are, whatever the radios' phases."""
 
 import numpy as np
+import scipy.special
 from numpy.typing import NDArray
 
 from radio.arrays import Complex, Real, power
+from testbed.measurement.intervals import MIN_PLACEMENTS
 
 NEARLY_SAME = 0.2
 """Independent Rayleigh draws lie about 0.75 apart, and repeats at an SNR of 40 dB about 0.02."""
+
+MOST_REPEATED = 0.05
+"""Up to this share of repeated placements narrows an interval by no more than about as much."""
+
+FALSE_ALARM = 0.002
+"""The share of runs on Rayleigh channels in which one family of statistical tests may fire."""
 
 _SUBCARRIERS = slice(6, None, 13)
 
@@ -23,6 +31,30 @@ def channel_distances(first: Complex, second: Complex) -> Real:
         apart = (square_a + square_b - 2 * (a @ b.conj().T).real).clip(0)
         total += np.sqrt(apart) / (np.sqrt(square_a) + np.sqrt(square_b) + 1e-30)
     return total / np.prod(first.shape[1:3])
+
+
+def distances_to_earlier(channels: Complex) -> Real:
+    """How far each placement's channels lie from those of the nearest earlier one."""
+    distances = channel_distances(channels, channels)
+    return np.array([row[:n].min(initial=np.inf) for n, row in enumerate(distances)])
+
+
+def repeats(channels: Complex) -> int:
+    """How many placements repeat an earlier one, or 0 if independent draws could look so alike.
+
+    Of two Rayleigh draws of a link's power, |p − p′| / (p + p′) is uniform from 0 to 1, and the
+    link's distance is no less. So the mean over n links is below d with a probability of at most
+    (n·d)ⁿ / n!, and the number of pairs that come so near is about Poisson-distributed.
+    """
+    if (count := len(channels)) < MIN_PLACEMENTS:
+        return 0
+    nearest = np.sort(distances_to_earlier(channels)[1:])
+    near, links = nearest[nearest < NEARLY_SAME] + 1e-12, np.prod(channels.shape[1:3])
+    chance = np.exp(links * np.log(links * near) - scipy.special.gammaln(links + 1))
+    expected = chance * count * (count - 1) / 2
+    at_least_so_many = scipy.special.gammainc(np.arange(1, near.size + 1), expected)
+    unlikely = near.size > MOST_REPEATED * count and at_least_so_many.min() < FALSE_ALARM / count
+    return near.size if unlikely else 0
 
 
 def shared_placements(first: Complex, second: Complex) -> int:

@@ -1,14 +1,15 @@
-"""Confidence intervals over placements, by the studentised bootstrap (bootstrap-t).
-
-The method is in Efron and Tibshirani, An Introduction to the Bootstrap (1993), chapter 12.
-"""
+"""95% confidence intervals over placements, whose values are skewed by deep fades."""
 
 import functools
-from statistics import NormalDist
+from typing import TypeAlias
 
 import numpy as np
+import scipy.special
 
 from radio.arrays import Real, Whole
+
+Interval: TypeAlias = list[float] | None
+"""The two ends, or None if the placements are too few or are not independent."""
 
 MIN_PLACEMENTS = 5
 """Fewer placements estimate the variance too poorly to give an interval."""
@@ -17,54 +18,51 @@ MOST_RESAMPLED = 500
 """With more placements, a formula takes the place of resampling."""
 
 RESAMPLES = 2000
-TAIL = 0.025
-"""The probability that the true value lies beyond one given end of an interval."""
-
+_QUANTILES = np.array([0.975, 0.025])
 _TINY = 1e-12
 
 
-def interval(values: Real, per: Real | None = None, above: float = TAIL) -> list[float] | None:
-    """A 95% studentised bootstrap interval for mean(values), or for mean(values) / mean(per).
+def interval(values: Real) -> Interval:
+    """For the mean of one number for each placement, by the studentised bootstrap.
 
-    Both hold one number for each placement, and are resampled in pairs. Deep fades skew them, so
-    Student's t and a percentile bootstrap would under-cover. `above` is the upper tail probability.
+    The method is in Efron and Tibshirani, An Introduction to the Bootstrap (1993), chapter 12.
     """
     if values.size < MIN_PLACEMENTS:
         return None
-    ratio, deviation = _ratio(values, per)
+    mean = values.mean()
     if values.size > MOST_RESAMPLED:
-        quantiles = _skewed_quantiles(values - ratio * (1 if per is None else per), above)
-    else:
-        drawn = _resamples(values.size)
-        ratios, deviations = _ratio(values[drawn], None if per is None else per[drawn])
-        scores = (ratios - ratio) / np.maximum(deviations, _TINY)
-        quantiles = np.quantile(scores, [1 - TAIL, above])
-    return list((ratio - quantiles * deviation).tolist())
+        return list((mean - _errors_of_mean(values - mean)).tolist())
+    drawn = values[_resamples(values.size)]
+    scores = (drawn.mean(axis=1) - mean) / np.maximum(drawn.std(axis=1), _TINY)
+    return list((mean - np.quantile(scores, _QUANTILES) * values.std()).tolist())
 
 
-def _skewed_quantiles(residuals: Real, above: float) -> Real:
-    """The same quantiles of t from the skewness γ, to the bootstrap's order of accuracy.
+def ratio_interval(values: Real, per: Real) -> Interval:
+    """For mean(values) / mean(per), where both are from the same placements.
 
-    √n · (t + γt²/3 + γ²t³/27 + γ/6n) is close to a standard normal variable (Hall, Journal of the
-    Royal Statistical Society B 54(1), 1992). This solves it for t.
+    To first order, the error of the ratio's logarithm is the mean of each placement's difference
+    between the two relative values. Ten placements are too few to bootstrap that reliably.
+    """
+    if values.size < MIN_PLACEMENTS:
+        return None
+    mean, other = values.mean(), per.mean()
+    errors = _errors_of_mean(values / (mean or 1) - per / other)
+    return list((mean / other * np.exp(-errors)).tolist())
+
+
+def _errors_of_mean(residuals: Real) -> Real:
+    """The upper and lower 2.5% points of a mean's error, corrected for the skewness γ.
+
+    With t the error in standard deviations, √n · (t + γt²/3 + γ²t³/27 + γ/6n) is close to Student's
+    distribution (after Hall, Journal of the Royal Statistical Society B 54(1), 1992).
     """
     count, scaled = residuals.size, residuals / (residuals.std() or 1)
     skewness = np.mean(scaled * scaled * scaled)
-    normal = np.array([NormalDist().inv_cdf(share) for share in (1 - TAIL, above)])
-    shifted = normal / np.sqrt(count) - skewness / (6 * count)
+    shifted = scipy.special.stdtrit(count - 1, _QUANTILES) / np.sqrt(count) - skewness / (6 * count)
     root = np.cbrt(1 + skewness * shifted)
-    return np.asarray(3 * shifted / (root**2 + root + 1))
+    return np.asarray(3 * shifted / (root**2 + root + 1) * residuals.std(ddof=1))
 
 
 @functools.lru_cache(maxsize=1)
 def _resamples(count: int) -> Whole:
     return np.random.default_rng(0).integers(count, size=(RESAMPLES, count))
-
-
-def _ratio(a: Real, b: Real | None) -> tuple[Real, Real]:
-    """r = mean(a) / mean(b) along the last axis, and its deviation std(a − r·b) / mean(b)."""
-    if b is None:
-        return a.mean(axis=-1), a.std(axis=-1)
-    mean = np.maximum(b.mean(axis=-1), _TINY)
-    ratio = a.mean(axis=-1) / mean
-    return ratio, (a - ratio[..., None] * b).std(axis=-1) / mean

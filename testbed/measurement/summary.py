@@ -1,20 +1,20 @@
-"""What `summary.json` holds. docs/run-folder.md explains each key.
-
-A key that an earlier release did not write has a default, so that its summaries still convert.
-"""
+"""What `summary.json` holds. docs/run-folder.md explains each key."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import msgspec
 from msgspec import Struct
 
-from scheme.baselines import usually_strongest
 from testbed.backends.evidence import CALCULATED
-from testbed.config.curves import LABELS, MAIN, Role, role_of
+from testbed.config.curves import Role
+from testbed.measurement.intervals import Interval
+from testbed.measurement.verdict import Gain, Verdict
 
-Interval: TypeAlias = list[float] | None
-"""The two ends of a 95% interval over placements, or None if there are too few."""
+_PER_POWER = ("power_db", "snr_db", "sum_rate", "net_sum_rate", "ideal_sum_rate", "ber")
+_ENDS = ("sum_rate_low", "sum_rate_high")
+COLUMNS = ("bench", "evidence", "curve", *_PER_POWER, "fitted", *_ENDS, "label")
+"""Those of `Summary.rows` and of `curves.csv`."""
 
 
 class UserRates(Struct, frozen=True):
@@ -27,23 +27,15 @@ class UserRates(Struct, frozen=True):
     chosen_modes: dict[str, int]
 
 
-class Gain(Struct, frozen=True):
-    """The sum rate under test, as a `ratio` to that of the best other curve, `over`."""
-
-    over: str
-    power_db: float
-    ratio: float
-    ci: Interval
-
-
 class CurveSummary(Struct, kw_only=True):
     """One curve's results. Lists run over the powers, except for `users` and those of a window.
 
-    Only a curve under test has gains.
+    Only a curve under test has gains. An `omitted` baseline was calculated, and not sent.
     """
 
-    label: str = ""
-    role: Role = Role.BASELINE
+    label: str
+    role: Role
+    omitted: bool
     power_db: list[float]
     snr_db: list[float]
     sum_rate: list[float]
@@ -61,10 +53,11 @@ class CurveSummary(Struct, kw_only=True):
     users: list[UserRates]
     frames: int
     frames_lost: int
-    equaliser: str = ""
-    certified_dof: str = ""
-    certificate_exact: bool = True
-    decodable: bool = True
+    equaliser: str
+    hard_decisions: bool
+    certified_dof: str
+    certificate_exact: bool
+    decodable: bool
     gain: Gain | None = None
     net_gain: Gain | None = None
 
@@ -78,14 +71,9 @@ class CurveSummary(Struct, kw_only=True):
         """The index of the highest fitted power, at which curves are compared."""
         return self.fitted[-1]
 
-    @property
-    def net_share(self) -> float:
-        """The net sum rate as a share of the sum rate, which is the same at every power."""
-        return sum(self.net_sum_rate) / (sum(self.sum_rate) or 1)
-
 
 class Pair(Struct, frozen=True):
-    """A further `curve`'s sum rate, as a `ratio` to that of the curve `over`."""
+    """An additional `curve`'s sum rate, as a `ratio` to that of the curve `over`."""
 
     curve: str
     over: str
@@ -119,8 +107,8 @@ class FailedPlacement(Struct, frozen=True):
     placement: int
     reason: str
     measured_later: bool
-    codes: list[str] = []
-    nodes: list[str] = []
+    codes: list[str]
+    nodes: list[str]
 
 
 class Synchronisation(Struct, frozen=True):
@@ -140,11 +128,11 @@ class StoredFinding(Struct, frozen=True):
     code: str
     node: str
     text: str
-    nodes: list[str] = []
-    observed: str = ""
-    cause: str = ""
-    fix: str = ""
-    in_error: bool = False
+    nodes: list[str]
+    observed: str
+    cause: str
+    fix: str
+    in_error: bool
 
 
 class Summary(Struct, kw_only=True):
@@ -165,29 +153,26 @@ class Summary(Struct, kw_only=True):
     decodable: bool
     placements: int
     placements_failed: int
+    independent: bool
     failures: list[FailedPlacement]
     air_s: float
+    verdict: Verdict | None
     gain: Gain | None
+    net_gain: Gain | None
     curves: dict[str, CurveSummary]
+    pairs: list[Pair] = []
+    still_limit: StillLimit | None = None
+    overtakes_db: dict[str, float | None] = {}
+    crossover_db: dict[str, float | None] = {}
     without_spoiled: WithoutSpoiled | None
-    overtakes_db: dict[str, float | None]
-    crossover_db: dict[str, float | None]
-    mode_difference: list[list[float]]
     mode_separation: list[list[float | None]]
     sync: Synchronisation
     lost_frames: dict[str, int]
     findings: list[StoredFinding]
-    warnings: list[str]
-    net_gain: Gain | None = None
-    still_limit: StillLimit | None = None
-    pairs: list[Pair] = []
-    not_modelled: list[str] = []
-    usually_strongest: str = usually_strongest(((0, 0), (1, 1)))
-
-    def __post_init__(self) -> None:
-        for name, curve in self.curves.items():
-            if not curve.label:  # Release 0.2.0 stored neither the label nor the role.
-                curve.label, curve.role = LABELS.get(name, name), role_of(name)
+    notes: list[str]
+    warnings: list[str] = []
+    not_modelled: list[str]
+    usually_strongest: str
 
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> "Summary":
@@ -199,16 +184,28 @@ class Summary(Struct, kw_only=True):
         stored: dict[str, Any] = msgspec.to_builtins(self)
         return stored
 
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each curve and power."""
+        return [
+            {"bench": self.name, "evidence": CALCULATED if curve.omitted else self.evidence}
+            | {"curve": name}
+            | {key: getattr(curve, key)[point] for key in _PER_POWER}
+            | {"fitted": curve.dof is not None and point in curve.fitted}
+            | dict(zip(_ENDS, curve.sum_rate_ci[point] or (None, None), strict=True))
+            | {"label": curve.label}
+            for name, curve in self.curves.items()
+            for point in range(len(curve.power_db))
+        ]
+
     @property
     def main(self) -> CurveSummary:
         """The curve of the bench's `[scheme]`. There are no `curves` until a placement ends."""
-        return self.curves[MAIN]
+        return next(iter(self.curves.values()))
 
     @property
-    def gains(self) -> list[tuple[Gain, Gain]]:
-        """The payload gain and the net gain, over the best baseline and then over any limit."""
-        pairs = [(each.gain, each.net_gain) for each in (self, self.still_limit) if each]
-        return [(gain, net) for gain, net in pairs if gain and net]
+    def best(self) -> CurveSummary:
+        """The curve that the verdict is about, or the main one if there is no verdict."""
+        return self.curves[self.verdict.curve] if self.verdict else self.main
 
     @property
     def calculated(self) -> bool:

@@ -1,24 +1,21 @@
 """Adds a run's records up into arrays, one line at a time, so memory does not grow with frames."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
 
-from radio.arrays import Complex, Real, Whole
+from radio.arrays import Complex, Real
 from radio.frame.ofdm import DATA, SUBCARRIERS
 from radio.receive.scoring import Groups, subcarrier_groups
 from radio.survey.results import SurveyResult
 from testbed.config.run_plan import RunPlan
 from testbed.control.lock_failures import no_lock
-from testbed.measurement.results import Results
 from testbed.protocol import loss_reasons
 from testbed.protocol.messages import Decoding
-from testbed.storage import calculation, records, run_folder
-from testbed.storage.calculation import Arrays
+from testbed.storage import records
 
 GAIN_STEP = 2.0
 """A noise floor that changes by this factor shows a change of gain, whose steps are 6 dB."""
@@ -28,7 +25,7 @@ GAIN_STEP = 2.0
 class Placement:
     """One placement's sums. Arrays are (curves, powers, users), but for those noted.
 
-    `sent` and `lost` are per curve. `channel` is (users, transmit antennas, modes, 52).
+    `sent` counts frames, and `lost` does by cause. `channel` is (users, antennas, modes, 52).
     `modes[curve, user]` are the antenna modes that the user's receiver chose, if it did.
     `subcarrier_rate` is `rate` with a last axis of the 48 data subcarriers. `culprits` counts the
     lost frames by the node that showed the fault.
@@ -40,10 +37,10 @@ class Placement:
     noise: Real
     bits: Real
     bit_errors: Real
-    sent: Real
-    lost: Real
     channel: Complex
     subcarrier_rate: Real
+    sent: int = 0
+    lost: Counter[str] = field(default_factory=Counter)
     modes: dict[tuple[int, int], tuple[int, ...]] = field(default_factory=dict)
     culprits: Counter[str] = field(default_factory=Counter)
     _noise_units: dict[int, float] = field(default_factory=dict)
@@ -55,7 +52,7 @@ class Placement:
         shape = (users, plan.transmit_antennas, plan.layout.modes, SUBCARRIERS.size)
         channel = np.zeros(shape, np.complex64)
         by_subcarrier = np.zeros((*a.shape, DATA.size), np.float32)
-        return cls(a, b, c, d, e, f, np.zeros(curves), np.zeros(curves), channel, by_subcarrier)
+        return cls(a, b, c, d, e, f, channel, by_subcarrier)
 
     def noise_unit(self, frame: Decoding) -> float:
         """The unit of `signal` and `noise`: the user's noise floor, renewed when its gain steps."""
@@ -89,14 +86,14 @@ class Totals:
     `surveys` has the last one of each receiver at each placement.
     `foreign_losses` has the numbers of the frames that each node lost to foreign energy.
     `nonlinear` names the curves whose equaliser was not linear in some frame.
-
-    A calculation has all its results in `calculated`, and only its first ones in `placements`.
+    `held` has the placements at which each receiver's antenna did not lock, and was held still.
     """
 
     def __init__(self, plan: RunPlan, stored: Iterable[records.AnyRecord] = ()) -> None:
         self.plan = plan
         self._open = Placement.empty(plan)
         self._open_number = 0
+        self._holding: set[str] = set()
         self._part_start_s = 0.0
         self.air_s = 0.0
         self.parts: list[records.Part] = []
@@ -111,41 +108,9 @@ class Totals:
         self.snapshots: dict[tuple[int, int], Complex] = {}
         self.radios = records.Radios({}, {})
         self.nonlinear: set[str] = set()
-        self.calculated: Results | None = None
+        self.held: defaultdict[str, set[int]] = defaultdict(set)
         for record in stored:
             self.add(record)
-
-    @classmethod
-    def of_calculation(cls, plan: RunPlan, part: records.Part, arrays: Arrays) -> "Totals":
-        """From the contents of `rates.npz`."""
-        totals = cls(plan, [part])
-        totals.calculated = results = Results.of(arrays, len(plan.curves))
-        for number, channel in enumerate(arrays["channels"]):
-            totals.placements[number] = placement = Placement.empty(plan)
-            placement.channel[:], placement.frames[:] = channel, 1
-            for n, curve in enumerate(results.curves):
-                placement.rate[n] = curve.rates[number]
-                chosen = enumerate(curve.modes[number].tolist())
-                placement.modes |= {(n, user): tuple(modes) for user, modes in chosen if modes}
-        return totals
-
-    @property
-    def numbers(self) -> Sequence[int]:
-        """Those of the finished placements, in order."""
-        return range(len(self.calculated.snr)) if self.calculated else sorted(self.placements)
-
-    def rates(self, curve: int) -> Real:
-        """(placements, powers, users): a curve's rates."""
-        if self.calculated:
-            return self.calculated.curves[curve].rates
-        shape = -1, len(self.plan.bench.experiment.power_db), self.plan.users
-        return np.reshape([placement.rates[curve] for placement in self.finished], shape)
-
-    def modes(self, curve: int) -> Whole:
-        """A curve's chosen modes, as in `CurveResults`."""
-        if self.calculated:
-            return self.calculated.curves[curve].modes
-        return modes_in(self.finished, curve, self.plan.users)
 
     @property
     def finished(self) -> list[Placement]:
@@ -158,7 +123,7 @@ class Totals:
 
     @property
     def untried(self) -> list[int]:
-        tried = {*self.numbers, *self.failed}
+        tried = {*self.placements, *self.failed}
         return [n for n in range(self.plan.bench.experiment.placements) if n not in tried]
 
     def loop_rms(self, figure: str) -> dict[str, float]:
@@ -182,6 +147,8 @@ class Totals:
             row[:] = np.frombuffer(record.response, np.complex64).reshape(row.shape)
         elif isinstance(record, records.Placed):
             self.placements[record.placement] = self._open
+            for node in self._holding:
+                self.held[node].add(record.placement)
             self._open = Placement.empty(self.plan)
         elif isinstance(record, records.Failure):
             # Releases up to 0.2.0 stored no findings. Their lost frames show the node, if any do.
@@ -195,6 +162,8 @@ class Totals:
         elif isinstance(record, records.Loops):
             self.loops.append((self._part_start_s + record.time_s, record))
         elif isinstance(record, records.Event):
+            if record.kind == "antenna_held":
+                self._holding.add(record.node)
             self.events.append((self._part_start_s + record.time_s, record))
         elif isinstance(record, records.Snapshot):
             points = np.frombuffer(record.points, np.complex64).reshape(2, -1)
@@ -203,15 +172,17 @@ class Totals:
             self.surveys[record.receiver, record.placement] = record.observation
         elif isinstance(record, records.Radios):
             self.radios = record
+        if isinstance(record, records.Placed | records.Failure | records.Part):
+            self._holding.clear()
 
     def _add_frame(self, frame: records.FrameResult) -> None:
         if frame.placement != self._open_number:  # a replay may leave any placement unfinished
             self._open, self._open_number = Placement.empty(self.plan), frame.placement
         sums, curve = self._open, self.plan.curve_index(frame.curve)
-        sums.sent[curve] += 1
+        sums.sent += 1
         self.sent[frame.curve] += 1
         if frame.fault:
-            sums.lost[curve] += 1
+            sums.lost[frame.fault] += 1
             self.lost[frame.curve][frame.fault] += 1
         if frame.culprit:
             sums.culprits[frame.culprit] += 1
@@ -232,25 +203,6 @@ class Totals:
                 self.nonlinear.add(frame.curve)
             if user.modes:
                 sums.modes[curve, user.user] = user.modes
-
-
-def stored_totals(folder: Path) -> Totals:
-    """The totals of the run or the calculation in a folder."""
-    plan = run_folder.stored_plan(folder)
-    if not (folder / run_folder.RATES).exists():
-        return Totals(plan, run_folder.read_records(folder))
-    part, arrays = calculation.read_rates(folder)
-    try:
-        return Totals.of_calculation(plan, part, arrays)
-    except (KeyError, IndexError, ValueError) as error:
-        raise calculation.damaged(folder, error) from error
-
-
-def modes_in(placements: Sequence[Placement], curve: int, users: int) -> Whole:
-    """A curve's chosen modes, as in `CurveResults`. They are empty unless every user chose."""
-    chosen = [[p.modes.get((curve, user)) for user in range(users)] for p in placements]
-    every = chosen and all(map(all, chosen))
-    return np.array(chosen) if every else np.zeros((len(chosen), users, 0), int)
 
 
 def _subcarrier_rates(user: Decoding, groups: Groups) -> Real:

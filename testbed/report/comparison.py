@@ -8,14 +8,15 @@ from typing import Any
 
 from testbed.errors import InputError
 from testbed.measurement.channel_distance import shared_placements
-from testbed.measurement.pairing import PairedRatio, UnpairedError, paired_ratios
-from testbed.measurement.run import COLUMNS, Run
+from testbed.measurement.summary import COLUMNS
 from testbed.report import wording
 from testbed.report.figures import catalogue
 from testbed.report.figures.drawing import PaperFigure, house_style
 from testbed.report.figures.overlay import overlay
 from testbed.report.page import page
+from testbed.report.pairing import PairedRatio, UnpairedError, paired_ratios
 from testbed.report.result_table import headline
+from testbed.report.run import Run
 from testbed.storage.csv_text import csv_bytes
 from testbed.storage.run_folder import write_whole
 
@@ -46,10 +47,10 @@ class Comparison:
         return [dict(row) for row in self._pairing[0]]
 
     def describe(self) -> str:
-        """Each run's DoF, gain, findings and warnings, and then how the runs pair, as text."""
+        """Each run's slope, gain, findings and warnings, and then how the runs pair, as text."""
         parts = [
-            "\n  ".join([label, *headline(run.summary), *wording.other_warnings(run.typed_summary)])
-            for label, run in self.runs.items()
+            "\n  ".join([label, *headline(summary), *wording.other_warnings(summary)])
+            for label, summary in ((n, run.typed_summary) for n, run in self.runs.items())
         ]
         paired = [*self.shared_channels(), *map(_pair_sentence, self.pairs()), *self._pairing[1]]
         return "\n\n".join([*parts, "\n".join(paired)]).rstrip()
@@ -130,7 +131,7 @@ class Comparison:
             *(other, over.evidence, pair.over, over.curves[pair.over].label),
             *(pair.snr_db, pair.over_snr_db, pair.placements),
             *(pair.ratio, *(pair.ci or (None, None))),
-            wording.outcome(pair.ci, own, over),
+            wording.paired_outcome(pair.ci, pair.placements, own, over),
         )
         return dict(zip(PAIR_COLUMNS, cells, strict=True))
 

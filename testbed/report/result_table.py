@@ -2,45 +2,45 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
-from testbed.measurement.summary import Gain, Pair, Summary
+from testbed.measurement.summary import Pair, Summary
+from testbed.measurement.verdict import Gain
 from testbed.report import wording
 
 
-def result_table(stored: dict[str, Any]) -> str:
-    """The `headline` of a `Run.summary`, its tables of curves and of users, and its warnings."""
-    summary, lines = Summary.of(stored), headline(stored)
+def result_table(summary: Summary) -> str:
+    """The `headline`, the tables of curves and of users, and the warnings."""
+    lines = headline(summary)
     if summary.curves:
-        several = len(summary.tested) > 1
         tables = [aligned(_curves(summary), 2), aligned(_users(summary), 1)]
-        for table in [aligned(_tested(summary), 3)] * several + tables:
+        if len(summary.tested) > 1:
+            tables.insert(0, aligned(_tested(summary), 3))
+        for table in tables:
             lines += ["", *table]
         lines += ["", *_error_floors(summary)]
     return "\n".join([*lines, *wording.other_warnings(summary)]).rstrip()
 
 
-def headline(stored: dict[str, Any]) -> list[str]:
-    """One line each for the run, the DoF, the gain, the pairs and the findings of a summary."""
-    summary = Summary.of(stored)
-    whose = f" for {summary.main.label}" if len(summary.tested) > 1 else ""
-    lines = [
-        f"{summary.name} ({summary.evidence}): {summary.users} users, {wording.placements(summary)}"
-        f", certified DoF {wording.fraction(summary.certified_dof)}{whose}"
-    ]
+def headline(summary: Summary) -> list[str]:
+    """A line each for the run, the best scheme's slope and gains, the verdict and the findings."""
+    size = f"{summary.users} users, {wording.placements(summary)}"
+    lines = [f"{summary.name} ({summary.evidence}): {size}"]
     if summary.curves:
-        main = summary.main
-        low_db, top_db = main.snr_db[main.fitted[0]], main.snr_db[main.top]
-        if main.dof is not None:
-            dof = wording.with_interval(wording.estimate(main.dof, main.dof_ci))
-            lines.append(f"DoF  {dof}{whose}, fitted from {low_db:z.0f} to {top_db:z.0f} dB.")
-        for gain, net in summary.gains:
-            lines.append(f"Gain {_ratio(gain)} over {gain.over}, at {top_db:z.0f} dB.")
-            lines.append(f"Net  {_ratio(net)} over {net.over}, after each pays for its header.")
+        best = summary.best
+        whose = f" for {best.label}" if len(summary.tested) > 1 else ""
+        lines[0] += f", certified DoF {wording.fraction(best.certified_dof)}{whose}"
+        low_db, top_db = best.snr_db[best.fitted[0]], best.snr_db[best.top]
+        if best.dof is not None:
+            slope = wording.with_interval(wording.estimate(best.dof, best.dof_ci))
+            lines.append(f"Slope {slope}{whose}, fitted from {low_db:z.0f} to {top_db:z.0f} dB.")
+        if (gain := best.gain) and (net := best.net_gain):
+            lines.append(f"Gain  {_ratio(gain)} over {gain.over}, at {top_db:z.0f} dB.")
+            lines.append(f"Net   {_ratio(net)} over {net.over}, after each pays for its header.")
         lines.append(wording.verdict(summary))
         lines += [
-            f"{summary.curves[pair.curve].label} over {main.label}: {_ratio(pair)} at "
-            f"{top_db:z.0f} dB, on the same placements: {wording.outcome(pair.ci, summary)}."
+            f"{summary.curves[pair.curve].label} over {summary.main.label}: {_ratio(pair)} at "
+            f"{top_db:z.0f} dB, on the same placements: "
+            f"{wording.paired_outcome(pair.ci, summary.placements, summary)}."
             for pair in summary.pairs
         ]
     findings = [f"[{finding.code}] {finding.text}" for finding in summary.findings]
@@ -72,16 +72,14 @@ def _tested(summary: Summary) -> Iterator[Sequence[str]]:
 
 
 def _curves(summary: Summary) -> Iterator[Sequence[str]]:
-    sent = not summary.calculated
-    yield "curve", "", "DoF", "95% interval", "sum rate", "net bit/s/Hz", "frames lost" * sent
+    lost_title = "" if summary.calculated else "frames lost"
+    yield "curve", "", "slope", "95% interval", "sum rate", "net bit/s/Hz", "BER", lost_title
     for name, curve in summary.curves.items():
-        dof = ("none", "") if curve.dof is None else wording.estimate(curve.dof, curve.dof_ci)
+        slope = ("none", "") if curve.dof is None else wording.estimate(curve.dof, curve.dof_ci)
         rate = f"{curve.sum_rate[curve.top]:.2f} bit at {curve.snr_db[curve.top]:z.0f} dB"
-        net = f"{curve.net_sum_rate[curve.top]:.2f}"
-        yield name, curve.label, *dof, rate, net, f"{curve.frames_lost} of {curve.frames}" * sent
-    if limit := summary.still_limit:
-        rate = f"{limit.sum_rate[summary.main.top]:.2f} bit, calculated"
-        yield "", "Still antennas' limit", "", "", rate, "", ""
+        net, ber = f"{curve.net_sum_rate[curve.top]:.2f}", f"{curve.ber[curve.top]:.1e}"
+        lost = f"{curve.frames_lost} of {curve.frames}" if curve.frames else ""
+        yield name, curve.label, *slope, rate, net, ber, lost
 
 
 def _users(summary: Summary) -> Iterator[Sequence[str]]:

@@ -2,14 +2,26 @@
 
 import math
 from fractions import Fraction
-from itertools import chain
 
 from testbed.config.curves import LABELS, MAIN
-from testbed.measurement.pairing import EQUAL_SNR_DB
-from testbed.measurement.summary import CurveSummary, Gain, Interval, Summary, UserRates
+from testbed.measurement.intervals import Interval
+from testbed.measurement.summary import CurveSummary, Summary, UserRates
+from testbed.measurement.verdict import (
+    ENOUGH_PLACEMENTS,
+    MOST_LOST,
+    RESOLUTION,
+    Doubt,
+    doubt_about,
+    outcome,
+)
+from testbed.report.pairing import EQUAL_SNR_DB
 
-RESOLUTION = 1e-5
-"""A ratio this close to 1 counts as 1, since a calculation stores its rates in single precision."""
+_DOUBTS: dict[Doubt, str] = {
+    "lost_frames": f"more than {MOST_LOST:.0%} of the frames were lost",
+    "dependent_placements": "the placements are not independent draws",
+    "few_placements": f"a decision takes at least {ENOUGH_PLACEMENTS} placements",
+    "": "the interval of the net gain includes 1",
+}
 
 _EQUALISERS = {"zf": "zero-forcing", "mmse": "MMSE", "sic": "MMSE-SIC"}
 
@@ -57,12 +69,9 @@ def certificate(curve: CurveSummary) -> str:
 
 
 def assumptions(summary: Summary) -> list[str]:
-    """What a calculation leaves out. A run has no such sentences."""
-    if not summary.calculated:
-        return []
-    keys = ", ".join(summary.not_modelled)
-    ideal = "The calculation assumes perfect channel knowledge and synchronisation."
-    return [ideal, *[f"It does not model these keys of the bench: {keys}."] * bool(keys)]
+    """What a calculation takes for granted. A run has no such sentences."""
+    assumed = "The calculation assumes perfect channel knowledge and synchronisation."
+    return [assumed] if summary.calculated else []
 
 
 def estimate(value: float, ci: Interval) -> tuple[str, str]:
@@ -81,7 +90,7 @@ def ratio(value: float, ci: Interval) -> tuple[str, str]:
     if not ci:
         return estimate(value, ci)
     digits = max(2, _supported_digits(ci, RESOLUTION))
-    while _side_of_one(ci) != _side_of_one(_outwards(ci, digits)) and digits < 6:
+    while outcome(ci) != outcome(_outwards(ci, digits)) and digits < 6:
         digits += 1
     low, high = _outwards(ci, digits)
     return f"{value:z.{digits}f}", f"{low:z.{digits}f} to {high:z.{digits}f}"
@@ -100,13 +109,13 @@ def snr_pair(snr_db: float, over_db: float) -> str:
     return f"{snr_db:z.1f} dB against {over_db:z.1f} dB"
 
 
-def outcome(ci: Interval, *summaries: Summary) -> str:
-    """What the interval of a paired ratio shows, in these runs."""
-    if not ci:
-        return "too few placements to tell"
-    if any(map(_repeats, summaries)):
-        return "undecided, since the placements repeat"
-    return ("not distinguishable", "better", "worse")[_side_of_one(ci)]
+def paired_outcome(ci: Interval, placements: int, *summaries: Summary) -> str:
+    """What the interval of a ratio between two schemes shows, by the rules of the verdict."""
+    doubts = [each.verdict.doubt for each in summaries if each.verdict and each.verdict.doubt]
+    independent = all(each.independent for each in summaries)
+    if doubt := doubts[0] if doubts else doubt_about(placements, independent, 1):
+        return f"undecided, because {_DOUBTS[doubt]}"
+    return {"beats": "better", "loses": "worse", "undecided": "not distinguishable"}[outcome(ci)]
 
 
 def _supported_digits(ci: list[float], finest: float) -> int:
@@ -118,14 +127,6 @@ def _outwards(ci: list[float], digits: int) -> list[float]:
     return [math.floor(ci[0] * scale + 1e-6) / scale, math.ceil(ci[1] * scale - 1e-6) / scale]
 
 
-def _side_of_one(ci: list[float]) -> int:
-    return (ci[0] > 1 + RESOLUTION) - (ci[1] < 1 - RESOLUTION)
-
-
-def _repeats(summary: Summary) -> bool:
-    return any(finding.code == "repeated_placements" for finding in summary.findings)
-
-
 def placements(summary: Summary) -> str:
     """Such as "29 placements, 1 failed"."""
     failed = summary.placements_failed
@@ -133,44 +134,20 @@ def placements(summary: Summary) -> str:
 
 
 def verdict(summary: Summary) -> str:
-    """Whether the main curve beat the best baseline, in a sentence or two."""
-    strongest = summary.usually_strongest
-    add_strongest = f'add "{strongest}" to experiment.baselines'
-    if not summary.gains:
-        if summary.compared:
-            return "Every baseline has a rate of zero, so there is no gain."
-        return f"No baseline was {obtained(summary)}, so there is no gain: {add_strongest}."
-    (gain, net), *over_limit = summary.gains
-    repeated = _repeats(summary)
-    proven = not repeated and all(map(_above_one, chain(*summary.gains)))
-    result = "loses to" if gain.ratio < 1 else "beats" if proven else "is ahead of"
-    best = curve_name(summary, gain.over)
-    text = f"{summary.main.label} {result} {best}, the best baseline {obtained(summary)}"
-    if loses(summary) and gain.ratio >= 1:
-        text += ", on the payload alone. After paying for the header it loses"
-        text += ", but that interval includes 1" * bool(net.ci and net.ci[1] >= 1)
-    elif repeated:
-        text += ", but the placements repeat, so this may not hold at others"
-    elif not gain.ci:
-        text += ", on too few placements to tell"
-    elif gain.ci[0] <= 1 <= gain.ci[1]:
-        text += ", but the interval includes 1"
-    elif gain.ratio >= 1 and not _above_one(net):
-        text += ", but the net gain's interval includes 1"
-    elif gain.ratio >= 1 and not proven:
-        text += f". That is no win, because it does not surely pass {over_limit[0][0].over}"
-    if strongest not in summary.curves and gain.ratio >= 1:
-        text += f". {LABELS[strongest]} is usually stronger: {add_strongest}"
-    return f"{text}."
-
-
-def loses(summary: Summary) -> bool:
-    """Whether a baseline is ahead, on the payload or after the header."""
-    return any(gain.ratio < 1 for gain in (summary.gain, summary.net_gain) if gain)
-
-
-def _above_one(gain: Gain) -> bool:
-    return gain.ci is not None and gain.ci[0] > 1
+    """The summary's verdict as a sentence or two, or why there is none."""
+    tested = summary.best
+    if not (found := summary.verdict):
+        if tested.hard_decisions:
+            return f"{tested.label} makes hard decisions, so it is compared by its bit error rate."
+        return "Every baseline has a rate of zero, so there is no gain."
+    baseline = f"{summary.curves[found.over].label}, the best baseline"
+    if found.outcome == "undecided":
+        return f"{tested.label} against {baseline}, is undecided, because {_DOUBTS[found.doubt]}."
+    if found.outcome == "beats":
+        return f"{tested.label} beats {baseline}, after each pays for its header."
+    text = f"{tested.label} loses to {baseline}, after each pays for its header."
+    ahead = tested.gain and outcome(tested.gain.ci) == "beats"
+    return f"{text} It is ahead on the payload alone." if ahead else text
 
 
 def other_warnings(summary: Summary) -> list[str]:

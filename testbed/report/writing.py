@@ -1,12 +1,15 @@
 """Writes a run's figures, its page and its tables into its folder."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from testbed.backends.evidence import CALCULATED
 from testbed.config.load import bench_toml
-from testbed.measurement.run import COLUMNS, Run
-from testbed.measurement.totals import Totals
+from testbed.measurement.summary import COLUMNS
 from testbed.report.figures import catalogue
 from testbed.report.figures.styles import curve_styles
 from testbed.report.page import page
@@ -14,16 +17,19 @@ from testbed.report.scheme_view import scheme_size
 from testbed.storage.csv_text import csv_bytes, csv_rows
 from testbed.storage.run_folder import FIGURES, REPORT, write_whole
 
+if TYPE_CHECKING:
+    from testbed.report.run import Run
+
 _USER_COLUMNS = ("evidence", "curve", "power_db", "placement", "user", "rate", "chosen_modes")
 _BATCH = 1000
 
 
-def write_report(run: Run, totals: Totals) -> None:
+def write_report(run: Run) -> None:
     """Write `report.html`, `figures/*.pdf` and the CSV files. A full disk raises `RunError`."""
     write_whole(run.folder / "curves.csv", csv_bytes(COLUMNS, run.table()))
-    write_whole(run.folder / "users.csv", _user_rows(run, totals))
+    write_whole(run.folder / "users.csv", _user_rows(run))
     images = {}
-    for name, figure in catalogue.draw(run, totals):
+    for name, figure in catalogue.draw(run):
         figure.write(run.folder / FIGURES, name, ["pdf"])
         images[name] = figure.embedded()
     text = page(
@@ -33,17 +39,17 @@ def write_report(run: Run, totals: Totals) -> None:
         bench=run.bench,
         scheme=run.scheme,
         scheme_size=scheme_size,
-        tested=totals.plan.tested,
+        tested=run.plan.tested,
         kept=len(run.channels),
-        parts=totals.parts,
-        node_versions=totals.radios.versions,
+        parts=run.totals.parts,
+        node_versions=run.totals.radios.versions,
         bench_toml=bench_toml(run.bench),
         images=images,
     )
     write_whole(run.folder / REPORT, text)
 
 
-def _user_rows(run: Run, totals: Totals) -> Iterator[bytes]:
+def _user_rows(run: Run) -> Iterator[bytes]:
     """Each user's rate and modes at each placement, at the top of the fitted window.
 
     A calculation has millions, so the cells that hold only numbers are formatted directly.
@@ -51,12 +57,14 @@ def _user_rows(run: Run, totals: Totals) -> Iterator[bytes]:
     yield csv_rows([_USER_COLUMNS])
     summary = run.typed_summary
     for name, curve in summary.curves.items():
-        start = csv_rows([(summary.evidence, name, curve.power_db[curve.top])]).rstrip()
+        start = csv_rows(
+            [(CALCULATED if curve.omitted else summary.evidence, name, curve.power_db[curve.top])]
+        ).rstrip()
         rates = run.rates[name][:, curve.top]
         modes = run.modes.get(name, np.zeros((*rates.shape, 0)))
         rate = b"%.7g" if summary.calculated else b"%a"
         row = b",%d,%d," + rate + b"," + b" ".join([b"%d"] * modes.shape[2]) + b"\r\n"
-        numbers, users = np.array(totals.numbers)[:, None] + 1, np.arange(rates.shape[1]) + 1
+        numbers, users = run.results["placement"].data[:, None], np.arange(rates.shape[1]) + 1
         for first in range(0, len(rates), _BATCH):
             part = slice(first, first + _BATCH)
             own = np.broadcast_arrays(numbers[part], users, rates[part])

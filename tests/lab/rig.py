@@ -12,7 +12,7 @@ from scheme import ideal_sum_rate, tdma
 from simulator.pluto import VirtualPluto
 from testbed.commands.emulate import emulate
 from testbed.config.run_plan import load_plan
-from testbed.measurement.run import load_run
+from testbed.report.run import load_run
 from tests.benches import BIA, BIA_WITHOUT_REPORT
 from tests.simulator import pluto_rig
 

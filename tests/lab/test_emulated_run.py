@@ -11,7 +11,7 @@ import tomli_w
 
 from testbed.commands.run import run
 from testbed.measurement.dof import slope
-from testbed.measurement.run import load_run
+from testbed.report.run import load_run
 from tests.benches import BIA_WITHOUT_REPORT, bia
 from tests.lab.rig import PATIENCE_S, Command, lab_tables, rate_at_30_db
 

@@ -21,7 +21,7 @@ from testbed.measurement import findings as diagnosis
 
 _AFTER_FINDINGS = ("board", "streams", "levels", "gains", "crystal", "antenna", "lock", "forecast")
 _ON_AIR = ("findings", *_AFTER_FINDINGS)
-_CHECKED_ELSEWHERE = ("floor", "few_placements", "weak_links")
+_CHECKED_ELSEWHERE = ("floor", "weak_links")
 
 
 def doctor(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 from msgspec.structs import replace
 
 from antenna_ctrl.lock import State
@@ -18,10 +19,11 @@ from radio.frame.signals import IDLE_TAG
 from testbed.config.run_plan import RunPlan
 from testbed.control.frame_acceptance import Frame
 from testbed.errors import Finding, LockError, RunError
-from testbed.measurement.curves import measure_curves
 from testbed.measurement.experiment import Experiment
 from testbed.measurement.findings import evidence_in
 from testbed.measurement.findings.evidence import Evidence
+from testbed.measurement.summarising import Ending, measured_results, summarise
+from testbed.measurement.summary import Summary
 from testbed.measurement.totals import Totals
 from testbed.protocol import loss_reasons
 from testbed.protocol.messages import FrameReport, ReceiverStatus
@@ -98,8 +100,16 @@ class Trial(Experiment):
         return self.error.findings if isinstance(self.error, LockError) else ()
 
     @cached_property
+    def results(self) -> xr.Dataset:
+        return measured_results(self.totals)
+
+    @cached_property
+    def summary(self) -> Summary:
+        return summarise(self.totals, self.results, Ending())
+
+    @cached_property
     def evidence(self) -> Evidence:
-        return evidence_in(self.totals, measure_curves(self.totals))
+        return evidence_in(self.totals, self.results, self.summary.curves)
 
     def run(self) -> None:
         """Transmit until the placement is measured, or cannot be."""

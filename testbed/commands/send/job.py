@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from radio.frame.ladder import LADDER
-from radio.frame.waveform import Waveform
+from radio.frame.ofdm import DATA
 from scheme.equalisers import EQUALISERS
 from testbed.backends import radios
 from testbed.backends.evidence import evidence_of
@@ -28,7 +28,7 @@ from testbed.control.node_status import Steps
 from testbed.control.placements import go_to
 from testbed.errors import InputError, LockError, RunError
 from testbed.measurement.findings import diagnosed, ideal_keys
-from testbed.measurement.warnings import scheme_warnings
+from testbed.measurement.summarising import scheme_warnings
 from testbed.runtime.many_processes import drive
 
 PROGRESS_S = 2.0
@@ -85,7 +85,7 @@ def send(
     for target, content in zip(targets, arrived, strict=True):
         deliver(target, content)
     curves = {
-        name: Delivery.of(passes, *_charges(plan.waveform, plan.curve_index(name)))
+        name: Delivery.of(passes, *_charges(plan, plan.curve_index(name)))
         for name, passes in job.progress.items()
     }
     return Transfer(
@@ -113,16 +113,17 @@ def _transfer_plan(bench: Bench) -> RunPlan:
     return load_plan(replace(bench, experiment=experiment, curves=()))
 
 
-def _charges(waveform: Waveform, curve: int) -> tuple[float, float]:
+def _charges(plan: RunPlan, curve: int) -> tuple[float, float]:
     """The air time of one of the curve's frames, and its net goodput over its goodput.
 
     Training that takes the place of a baseline's payload is charged in neither.
     """
-    layout = waveform.layout
+    waveform, layout = plan.waveform, plan.layout
     own, most = (
         np.r_[layout.payload_spans(short)].size for short in (waveform.is_short(curve), True)
     )
-    net = waveform.net_share(curve) / waveform.payload_share(curve)
+    sent_share = waveform.payload_at(curve).size * DATA.size / layout.samples
+    net = plan.net_share(plan.curves[curve].scheme, plan.scheme) / sent_share
     return layout.frame_s * own / most, net * own / most
 
 

@@ -16,8 +16,8 @@ from testbed.commands.sweep.job import Outcome
 from testbed.config.load import in_folder, read_stored_bench
 from testbed.config.run_plan import RunPlan
 from testbed.errors import InputError
-from testbed.measurement.run import load_run
 from testbed.measurement.summary import Summary
+from testbed.report.run import load_run
 from testbed.storage.manifest import differences
 from testbed.storage.run_folder import BENCH, SUMMARY, new_folder, write_whole
 

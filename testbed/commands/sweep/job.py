@@ -26,7 +26,7 @@ from testbed.config.own_equaliser import packed
 from testbed.config.run_plan import RunPlan, load_plan
 from testbed.config.scheme_file import scheme_from_json, scheme_json
 from testbed.errors import InputError, RunError
-from testbed.measurement.calculation import calculated_arrays
+from testbed.measurement.calculation import calculated_results
 from testbed.storage.run_folder import CHANNELS, RATES, RESULTS, SUMMARY
 
 
@@ -111,7 +111,7 @@ def run_job(job: Job, scratch: str) -> Outcome:
             folder = Path(name, "run")
             if job.calculate:
                 plan, files = load_plan(bench, **given, hardware=False), [RATES, SUMMARY]
-                store_calculation(folder, plan, calculated_arrays(plan), report=False)
+                store_calculation(folder, plan, calculated_results(plan), report=False)
             else:
                 from testbed.commands.run import run  # A calculation is quicker without it.
 

@@ -11,7 +11,8 @@ from scheme.baselines import BASELINES
 from testbed.commands.sweep.grid import value_text
 from testbed.config.curves import CONTROL, MAIN, Role, role_of
 from testbed.errors import InputError
-from testbed.measurement.summary import Interval, Summary
+from testbed.measurement.intervals import Interval
+from testbed.measurement.summary import Summary
 from testbed.report.result_table import aligned
 from testbed.report.wording import estimate, ratio, verdict
 from testbed.storage.csv_text import csv_bytes
@@ -22,7 +23,7 @@ _NET_GAIN = tuple(f"net_{column}" for column in _GAIN)
 _RATE_INTERVAL = ("sum_rate_low", "sum_rate_high")
 _RATIO = ("ratio", "ratio_low", "ratio_high")
 _CI = "95% interval"
-_SHOWN = ("certified", "DoF", _CI, "gain", _CI, "net gain", _CI, "over", "sum rate", _CI)
+_SHOWN = ("certified", "slope", _CI, "gain", _CI, "net gain", _CI, "over", "sum rate", _CI)
 
 
 def column_of(curve: str, quantity: str) -> str:
@@ -88,9 +89,8 @@ def results(summary: Summary, absent: Iterable[str], notes: list[str]) -> dict[s
         put(name, _PER_CURVE, curve.dof, *_ends(curve.dof_ci), *rates)
         put(name, _RATE_INTERVAL, *_ends(curve.sum_rate_ci[main.top]))
     for name, curve in summary.tested.items():
-        whole = summary if name == MAIN else curve  # Earlier releases stored these only once.
-        put(name, ["certified_dof"], float(Fraction(whole.certified_dof)))  # 4/3 reads as a date.
-        for quantities, gain in ((_GAIN, whole.gain), (_NET_GAIN, whole.net_gain)):
+        put(name, ["certified_dof"], float(Fraction(curve.certified_dof)))  # 4/3 reads as a date.
+        for quantities, gain in ((_GAIN, curve.gain), (_NET_GAIN, curve.net_gain)):
             if gain:
                 put(name, quantities, gain.ratio, *_ends(gain.ci), gain.over)
     for pair in summary.pairs:

@@ -3,34 +3,40 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike, NDArray
 
-from radio.arrays import Real
+from radio.arrays import Complex, Real, Whole, power
 from radio.survey.results import SurveyResult
-from testbed.config.curves import MAIN
+from testbed.config.curves import Curve
 from testbed.config.plan import Plan
+from testbed.measurement.channel_distance import FALSE_ALARM as FALSE_ALARM
 from testbed.measurement.summary import CurveSummary
-from testbed.measurement.totals import Placement
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Mask = NDArray[np.bool_]
-
-FALSE_ALARM = 0.002
-"""The share of runs on Rayleigh channels in which one family of statistical tests may fire."""
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """Samples and results. `plan` is a blind one, so no rule can see the simulator's settings.
 
-    `surveys` has each receiver's surveys, by its name. `foreign_losses` is as in `Totals`.
+    `surveys` has each receiver's surveys, by its name. `channels` has those of the
+    placements that the checks look at. `subcarrier_rates` is (placements, curves, powers, 48).
+    `foreign_losses` and `held` are as in `Totals`.
     """
 
     plan: Plan
     surveys: Mapping[str, Sequence[SurveyResult]]
-    placements: Sequence[Placement] = ()
+    results: "xr.Dataset | None" = None
+    channels: Complex = field(default_factory=lambda: np.zeros((0,) * 5, complex))
+    subcarrier_rates: Sequence[Real] = ()
+    held: Mapping[str, Iterable[int]] = field(default_factory=dict)
     curves: Mapping[str, CurveSummary] = field(default_factory=dict)
     foreign_losses: Mapping[str, Sequence[int]] = field(default_factory=dict)
     crystal_ppm: Mapping[str, float] = field(default_factory=dict)
@@ -40,7 +46,18 @@ class Evidence:
     @property
     def main(self) -> CurveSummary | None:
         """The curve under test, once a placement has been measured."""
-        return self.curves.get(MAIN)
+        return next(iter(self.curves.values()), None)
+
+    def rates(self, curve: Curve) -> Real:
+        """(placements, powers, users), at the placements that have `channels`."""
+        assert self.results is not None
+        return np.asarray(self.results["rate"].sel(curve=curve.name)[: len(self.channels)], float)
+
+    def modes(self, curve: Curve) -> Whole:
+        """(placements, users, the curve's modes) there. The last axis is empty without a choice."""
+        assert self.results is not None
+        modes = self.results["modes"].sel(curve=curve.name).data[: len(self.channels)]
+        return np.asarray(modes[..., : curve.scheme.mode_count if modes[..., 0].all() else 0])
 
     @cached_property
     def link_snr(self) -> float:
@@ -59,8 +76,7 @@ class Evidence:
     @cached_property
     def link_levels(self) -> Real:
         """(users, transmit antennas): each link's mean SNR at full power."""
-        squares = [np.mean(np.abs(p.channel) ** 2, axis=(2, 3)) for p in self.placements]
-        return np.asarray(np.mean(squares, axis=0), float)
+        return np.asarray(power(self.channels).mean(axis=(0, 3, 4), dtype=float))
 
     def receivers_of(self, users: ArrayLike) -> tuple[str, ...]:
         """The receivers that play these users (from 0)."""

@@ -93,13 +93,13 @@ def without_spoiled(evidence: Evidence) -> WithoutSpoiled | None:
     spoiled = np.isin(np.arange(DATA.size) // width, worst[harm[worst] > 1])
     if not spoiled.any():
         return None
-    rates = np.mean([p.by_subcarrier[..., ~spoiled] for p in evidence.placements], axis=(0, 3))
+    rates = np.mean(np.array(evidence.subcarrier_rates)[..., ~spoiled], axis=(0, 3))
     return WithoutSpoiled(
         subcarriers=SUBCARRIERS[DATA][spoiled].tolist(),
         others_spoiled=bool(np.count_nonzero(harm > 1) > worst.size),
         curves={
             name: SparedCurve(sum_rate.tolist(), _slope(curve, sum_rate))
-            for (name, curve), sum_rate in zip(evidence.curves.items(), rates, strict=True)
+            for (name, curve), sum_rate in zip(evidence.curves.items(), rates, strict=False)
         },
     )
 
@@ -179,7 +179,7 @@ def _spared_text(evidence: Evidence) -> str:
     spans = listed([f"{run[0]} to {run[-1]}" if run.size > 1 else run[0] for run in runs])
     top, curves = main.top, spared.curves
     rates = ", ".join(f"{name} {curve.sum_rate[top]:.2f}" for name, curve in curves.items())
-    slope = "" if main.dof is None else f"the DoF is {curves[MAIN].dof:z.2f}, and "
+    slope = "" if main.dof is None else f"the slope is {curves[MAIN].dof:z.2f}, and "
     reach = " most, and reaches others too" if spared.others_spoiled else ""
     return (
         f" Foreign power spoils subcarriers {spans}{reach}. Without those, {slope}the sum rates at "

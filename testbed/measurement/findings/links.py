@@ -54,8 +54,8 @@ def blocked_users(evidence: Evidence) -> Iterator[Finding]:
     """
     blocked = [
         (placement, int(user))
-        for placement, each in enumerate(evidence.placements, 1)
-        for user in np.flatnonzero(power(each.channel).max(axis=(1, 2, 3)) < NO_SIGNAL)
+        for placement, each in enumerate(evidence.channels, 1)
+        for user in np.flatnonzero(power(each).max(axis=(1, 2, 3)) < NO_SIGNAL)
     ]
     if not blocked:
         return
@@ -63,7 +63,7 @@ def blocked_users(evidence: Evidence) -> Iterator[Finding]:
     if len(places) > MOST_NAMED:
         places[MOST_NAMED:] = [f"{len(places) - MOST_NAMED} more"]
     observed = (
-        f"in the first {len(evidence.placements)} placements, no signal reaches {listed(places)}. "
+        f"in the first {len(evidence.channels)} placements, no signal reaches {listed(places)}. "
         "Their rates count as zero on every curve, which lowers the slopes."
     )
     nodes = evidence.receivers_of([user for _, user in blocked])
@@ -76,14 +76,14 @@ def uneven_links(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
     The test is the likelihood ratio between two mean powers and one, for exponential draws.
     External interference raises the noise, so the receivers that it has `disturbed` are left out.
     """
-    if not (main := evidence.main) or not evidence.placements:
+    if not (main := evidence.main):
         return
     plan, levels = evidence.plan, evidence.link_levels + 1e-9
     left = np.ones_like(plan.scheme.wanted) & evidence.undisturbed(disturbed)[:, None]
-    separation = mode_separation([p.channel for p in evidence.placements], plan.scheme.wanted)
+    separation = mode_separation(evidence.channels, plan.scheme.wanted)
     unlike = 0.0 if np.isnan(separation).all() else min(float(np.nanmean(separation)), 1)
     # Correlated modes count as one draw, and so do the passes of one receiver.
-    draws = len(evidence.placements) * (1 + (plan.layout.modes - 1) * unlike**2)
+    draws = len(evidence.channels) * (1 + (plan.layout.modes - 1) * unlike**2)
     draws *= len(plan.receivers) / plan.users
     groups = list(_groups(evidence))
 
@@ -139,7 +139,7 @@ def weak_interference(evidence: Evidence) -> Iterator[Finding]:
     gives no slope at all. A network
     whose links are all wanted, such as a broadcast, has no cross links to be weak.
     """
-    plan, wanted, count = evidence.plan, evidence.plan.scheme.wanted, len(evidence.placements)
+    plan, wanted, count = evidence.plan, evidence.plan.scheme.wanted, len(evidence.channels)
     if not (main := evidence.main) or wanted.all():
         return
     signs, top, levels = [], main.top, evidence.link_levels
@@ -149,7 +149,7 @@ def weak_interference(evidence: Evidence) -> Iterator[Finding]:
     # These rates are calculated, so that they show whichever baselines were run.
     tested_db = main.power_db[top] + np.array([-20, 0]) + max(TESTED_SNR_DB - main.snr_db[top], 0)
     scheme = interference_as_noise(plan.scheme.links)
-    channels = np.moveaxis(np.array([p.channel[..., ::4] for p in evidence.placements]), -1, 1)
+    channels = np.moveaxis(evidence.channels[..., ::4], -1, 1)
     rates = ideal_sum_rate(scheme, channels, [*tested_db, main.power_db[top]], "mmse")
     *tested, at_once = rates.mean(axis=(1, 2))
     slope, ahead = float(dof.slope(tested_db, np.array(tested))), at_once > main.sum_rate[top]
@@ -162,10 +162,5 @@ def weak_interference(evidence: Evidence) -> Iterator[Finding]:
         return
     observed = f"the cross links lie {below_db:z.0f} dB below the wanted ones, and {listed(signs)}."
     cause = "There is little interference to align, so the slope is no measure of alignment here."
-    if ahead and "tin" not in evidence.curves:
-        cause += (
-            f" Alignment loses: calculated, sending at once carries {at_once:.1f} bit against "
-            f'its {main.sum_rate[top]:.1f}. Add "tin" to experiment.baselines to measure it.'
-        )
     fix = fixes.WEAK_INTERFERENCE.on(plan)
     yield Finding("weak_interference", plan.receivers, observed, cause, fix)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -54,7 +54,7 @@ def separability(channels: Complex) -> Real:
     return np.asarray(((half + half.swapaxes(1, 2)) / (whole + 1e-30)).clip(1e-9, 1))
 
 
-def mode_separation(channels: Complex | Sequence[Complex], wanted: Mask) -> Real:
+def mode_separation(channels: Complex | Complex, wanted: Mask) -> Real:
     """(receivers, transmit antennas): how well a receiver's modes separate each antenna's signal.
 
     `channels` is as in `Run`, and `wanted` as in `Scheme`. The figure is twice the mean
@@ -100,15 +100,15 @@ def like_modes(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
     mask lose SNR by it. A weak mode has its own finding, and is first raised to the others' level.
     External interference corrupts the channel estimates, so `disturbed` receivers are left out.
     """
-    plan, count = evidence.plan, len(evidence.placements)
+    plan, count = evidence.plan, len(evidence.channels)
     users = np.flatnonzero(evidence.undisturbed(disturbed))
     antennas, wanted = plan.transmit_antennas, plan.scheme.wanted[users]
     receivers = len(evidence.receivers_of(users))
     if not (count and receivers) or antennas < 2 or plan.scheme.mode_count < 2:
         return
     raised = 10 ** (_weakness_db(evidence, users)[:, None, :, None] / 20)
-    channels = [p.channel[users] * raised for p in evidence.placements]
-    reached = power(np.array(channels)).max(axis=(3, 4))[:, :, None] >= NO_SIGNAL
+    channels = evidence.channels[:, users] * raised
+    reached = power(channels).max(axis=(3, 4))[:, :, None] >= NO_SIGNAL
     both = reached[..., None] & reached[..., None, :]
     # A pair with a blocked link gets the mean loss of independent modes, which is no evidence.
     losses = np.where(both, -np.log(_separabilities(channels)), 1).mean(axis=0)
@@ -198,9 +198,9 @@ def _weakness_db(evidence: Evidence, users: Whole) -> Real:
     alone and the rest together, one-sided, with a Bonferroni correction.
     """
     plan, modes = evidence.plan, evidence.plan.layout.modes
-    if modes < 2 or not (evidence.placements and users.size):
+    if modes < 2 or not (len(evidence.channels) and users.size):
         return np.zeros((users.size, modes))
-    powers = np.array([power(p.channel[users]).mean(axis=-1) for p in evidence.placements]) + 1e-9
+    powers = power(evidence.channels[:, users]).mean(axis=-1) + 1e-9
     deficit = 1 / modes - (powers / powers.sum(axis=-1, keepdims=True)).mean(axis=(0, 2))
     levels_db = 10 * np.log10(powers).mean(axis=(0, 2))
     below_db = (levels_db.mean(axis=1, keepdims=True) - levels_db) * modes / (modes - 1)
@@ -235,7 +235,7 @@ def _sharing_a_mask(scheme: Scheme) -> Mask:
     return sharing
 
 
-def _separabilities(channels: Complex | Sequence[Complex]) -> Real:
+def _separabilities(channels: Complex | Complex) -> Real:
     """(placements, receivers, pairs of modes, antennas, antennas), on every fourth subcarrier."""
     return np.array([[separability(receiver[..., ::4]) for receiver in h] for h in channels])
 

@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
+from typing import TYPE_CHECKING
 
 from msgspec.structs import fields
 
 from radio.survey.results import SurveyResult
 from testbed.backends.calculated import MODELLED
+from testbed.backends.evidence import CALCULATED
 from testbed.config.run_plan import RunPlan
 from testbed.control.advice import still_open
 from testbed.control.coordinator import Coordinator
 from testbed.control.lock_failures import STOCK_CRYSTAL_PPM, lock_error
 from testbed.control.node_status import Steps
 from testbed.errors import Finding, LockError, Outcome
-from testbed.measurement.channel_distance import NEARLY_SAME
+from testbed.measurement.channel_distance import NEARLY_SAME, distances_to_earlier
 from testbed.measurement.findings import hardware, links, method, modes
 from testbed.measurement.findings.chosen_modes import stale_choice
 from testbed.measurement.findings.evidence import Evidence
@@ -25,6 +26,9 @@ from testbed.measurement.summary import CurveSummary
 from testbed.measurement.totals import Totals
 from testbed.storage.records import Failure
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 @dataclass(frozen=True, eq=False)
 class _RunEvidence(Evidence):
@@ -33,19 +37,32 @@ class _RunEvidence(Evidence):
     ideal_keys: frozenset[str] = frozenset()
 
 
-def evidence_in(totals: Totals, curves: Mapping[str, CurveSummary]) -> Evidence:
+def evidence_in(
+    totals: Totals, results: "xr.Dataset", curves: Mapping[str, CurveSummary] | None = None
+) -> Evidence:
     """What a run has measured, without the simulator's settings."""
     plan = totals.plan.blind
     surveys: dict[str, list[SurveyResult]] = {}
     for (receiver, _), survey in sorted(totals.surveys.items()):
         surveys.setdefault(plan.receivers[receiver], []).append(survey)
-    crystal_ppm, cfo_rms_hz = totals.radios.crystal_ppm, totals.loop_rms("carrier_hz")
-    losses, ideal = totals.foreign_losses, ideal_keys(totals.plan)
-    if totals.calculated:  # A key that the model leaves out is no remedy.
+    calculated, ideal = results.attrs["evidence"] == CALCULATED, ideal_keys(totals.plan)
+    if calculated:  # A key that the model leaves out is no remedy.
         keys = (field.name for field in fields(totals.plan.bench.simulator))
         ideal |= {key for key in keys if not MODELLED.fullmatch(f"simulator.{key}")}
-    measured = surveys, totals.finished, curves, losses, crystal_ppm, cfo_rms_hz
-    return _RunEvidence(plan, *measured, calculated=bool(totals.calculated), ideal_keys=ideal)
+    return _RunEvidence(
+        plan,
+        surveys,
+        results,
+        channels=results["channel"].data,
+        subcarrier_rates=[placement.by_subcarrier for placement in totals.finished],
+        held=totals.held,
+        curves=curves or {},
+        foreign_losses=totals.foreign_losses,
+        crystal_ppm=totals.radios.crystal_ppm,
+        cfo_rms_hz=totals.loop_rms("carrier_hz"),
+        calculated=calculated,
+        ideal_keys=ideal,
+    )
 
 
 def ideal_keys(plan: RunPlan) -> frozenset[str]:
@@ -66,7 +83,7 @@ def findings(evidence: Evidence, failures: Sequence[Failure] = ()) -> list[Findi
     """All that is wrong with a run, of which these placements failed."""
     found = _in_surveys(evidence)
     last = {failure.placement: failure for failure in failures}
-    if last and not evidence.placements:
+    if last and not len(evidence.channels):
         causes = last[max(last)].findings
         found = blamed(found, causes)
         explained = {finding.code for finding in found if finding.failed}
@@ -77,8 +94,8 @@ def findings(evidence: Evidence, failures: Sequence[Failure] = ()) -> list[Findi
     drawn = evidence
     if repeated := list(method.repeated_placements(evidence)):
         # The tests against fading take each placement for an independent draw.
-        distinct = method.distances_to_earlier(evidence) >= NEARLY_SAME
-        drawn = replace(evidence, placements=list(compress(evidence.placements, distinct)))
+        distinct = distances_to_earlier(evidence.channels[:, : len(evidence.plan.receivers)])
+        drawn = replace(evidence, channels=evidence.channels[distinct >= NEARLY_SAME])
     found += links.blocked_users(evidence)
     found += links.weak_interference(drawn)
     for rule in (links.uneven_links, modes.weak_modes, modes.like_modes):
@@ -89,7 +106,7 @@ def findings(evidence: Evidence, failures: Sequence[Failure] = ()) -> list[Findi
         *method.baseline_floor(evidence),
         *repeated,
         *method.failed_placements(evidence, last),
-        *method.few_placements(evidence),
+        *method.held_antennas(evidence),
     ]
     ideal = evidence.ideal_keys if isinstance(evidence, _RunEvidence) else frozenset()
     return [still_open(finding, ideal) for finding in found]
@@ -135,7 +152,7 @@ def _in_surveys(evidence: Evidence) -> list[Finding]:
     own = [*hardware.skew(evidence), *switching(evidence), *gain_steps(evidence)]
     disturbed = _disturbed(evidence, foreign := [*own, *foreign_signals(evidence)])
     # With placements measured, a survey after a failure describes that placement alone.
-    locking = [] if evidence.placements else hardware.inverted_or_weak(evidence, disturbed)
+    locking = [] if len(evidence.channels) else hardware.inverted_or_weak(evidence, disturbed)
     found = [*foreign, *locking, *hardware.impairments(evidence, disturbed)]
     # A severe fault makes frames look as if they held foreign energy.
     faulty = {node for f in found if f.severe or f in own for node in f.nodes}

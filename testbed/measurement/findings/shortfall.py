@@ -12,7 +12,7 @@ from radio.arrays import Real
 from radio.frame.ofdm import DATA
 from scheme.equalisers import EQUALISERS
 from scheme.rates import Errors
-from testbed.config.curves import MAIN, Curve
+from testbed.config.curves import Curve
 from testbed.control.lock_failures import WANDERING
 from testbed.errors import Finding
 from testbed.measurement import dof
@@ -20,7 +20,6 @@ from testbed.measurement.findings import fixes
 from testbed.measurement.findings.evidence import Evidence, surely_above
 from testbed.measurement.findings.hardware import doppler_hz, error_level, link_sums
 from testbed.measurement.model import user_rates
-from testbed.measurement.totals import modes_in
 
 LEAST_SLOPE = 0.025
 STOCK_SLOPE = 0.01
@@ -36,13 +35,13 @@ WANDER_OVER_NOISE = 0.1
 
 def shortfall(evidence: Evidence) -> Iterator[Finding]:
     """Named if it is large, and passes a one-sided t-test over placements or the CFOs show why."""
-    plan, main, count = evidence.plan, evidence.main, len(evidence.placements)
+    plan, main, count = evidence.plan, evidence.main, len(evidence.channels)
     built_in = plan.bench.experiment.equaliser in EQUALISERS
     if not (main and main.dof is not None and count > 1 and built_in and evidence.link_snr):
         return
     level, *_, change = link_sums(evidence, list(evidence.surveys)).sum(axis=(1, 2))
     power_db, fitted = np.array(main.fitted_power_db), main.fitted
-    measured = [p.rates[plan.curve_index(MAIN), fitted] for p in evidence.placements]
+    measured = evidence.rates(plan.main)[:, fitted]
     gaps = predicted_rates(evidence, plan.main, power_db, error_level(evidence)) - measured
     slopes = dof.slope(power_db, gaps.sum(axis=2))
     slope, moving_hz = float(slopes.mean()), float(doppler_hz(level, change))
@@ -68,10 +67,8 @@ def shortfall(evidence: Evidence) -> Iterator[Finding]:
 
 def predicted_rates(evidence: Evidence, curve: Curve, power_db: Real, error: float) -> Real:
     """(placements, powers, users), with errors of `error` times the power that arrives."""
-    plan, done = evidence.plan, evidence.placements
-    channels = np.array([p.channel[..., DATA[::4]] for p in done])
-    modes = modes_in(done, plan.curve_index(curve.name), plan.users)
-    return user_rates(curve, channels, power_db, Errors(error), modes)
+    channels = evidence.channels[..., DATA[::4]]
+    return user_rates(curve, channels, power_db, Errors(error), evidence.modes(curve))
 
 
 def _wandering(evidence: Evidence) -> tuple[str, ...]:

@@ -7,8 +7,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from radio.arrays import Real, power
+from radio.frame.ofdm import DATA
+from scheme.rates import Errors
 from testbed.backends.evidence import evidence_of
-from testbed.config.curves import Role
 from testbed.config.plan import AIR
 from testbed.config.run_plan import RunPlan
 from testbed.control.advice import still_open
@@ -16,9 +17,12 @@ from testbed.control.placements import carrier_at
 from testbed.errors import Finding
 from testbed.measurement.findings import findings, ideal_keys
 from testbed.measurement.findings.evidence import Evidence
+from testbed.measurement.findings.hardware import error_level
 from testbed.measurement.findings.modes import worst_separation
 from testbed.measurement.live.readings import Readings
 from testbed.measurement.live.trend import Trend
+from testbed.measurement.model import calculate_curve
+from testbed.measurement.verdict import gain, judge
 from testbed.protocol import live
 from testbed.protocol.messages import Place
 
@@ -27,7 +31,7 @@ UNLOCKED_S = 1.5
 
 
 class Pictures:
-    """Only the floor plan comes from the simulator's settings. Every number is measured."""
+    """Only the floor plan comes from the simulator's settings. Every number is from samples."""
 
     def __init__(self, plan: RunPlan, readings: Readings, settable: bool) -> None:
         self._plan = plan
@@ -37,13 +41,12 @@ class Pictures:
         self._curve = 0
         self._room = None if plan.bench.backend == "lab" else plan.bench.simulator.room
         self._moved: dict[int, live.PointM] = {}
-        self._compared = [n for n, c in enumerate(plan.curves) if c.role is not Role.UNDER_TEST]
-        self._net_shares = [plan.waveform.net_share(n) for n in range(len(plan.curves))]
         self._history: deque[tuple[float, Real]] = deque()
         self._trend = Trend()
         self._rates: list[live.Rates] = []
         self._rates_s = -math.inf
         self._surveyed: tuple[object, list[Finding]] = ({}, [])
+        self._errors = Errors()
         self._ideal_keys = ideal_keys(plan)
 
     def obey(self, control: live.Control) -> None:
@@ -120,37 +123,50 @@ class Pictures:
 
     def _keep_rates(self, time_s: float) -> None:
         plan, readings, air_s = self._plan, self._readings, self._coordinator.nodes.now_s
-        if (rates := readings.sum_rates()) is not None:
+        if (rates := readings.sum_rates()) is not None and readings.snr_db is not None:
             change = self._trend.change(air_s, rates, readings.moved_s)
-            self._rates = [self._rates_of(curve, rates, change) for curve in range(len(rates))]
-            self._rates_s = air_s
-            self._history.append((time_s, rates))
+            self._rates, self._rates_s = self._compared(rates, change), air_s
+            self._history.append((time_s, np.r_[rates, self._rates[0].baseline_rate or np.nan]))
         elif not readings.points or air_s > self._rates_s + readings.lasting_s:
             self._rates = []
-            self._history.append((time_s, np.full(len(plan.curves), np.nan)))
+            self._history.append((time_s, np.full(len(plan.curves) + 1, np.nan)))
         while self._history and self._history[0][0] < time_s - live.HISTORY_S:
             self._history.popleft()
 
-    def _rates_of(self, curve: int, rates: Real, change: Real | None) -> live.Rates:
-        rate, plan = float(rates[curve]), self._plan
-        own = live.Rates(rate, None if change is None else float(change[curve]))
-        best = max(self._compared, key=rates.__getitem__, default=None)
-        if best is None or not rates[best] > 0:
-            return own
-        net = rates * self._net_shares
-        return replace(
-            own,
-            baseline=plan.curves[best].label,
-            baseline_rate=float(rates[best]),
-            gain=rate / float(rates[best]),
-            net_gain=float(net[curve] / net[self._compared].max()),
-        )
+    def _compared(self, rates: Real, change: Real | None) -> list[live.Rates]:
+        """Each curve against the best baseline. The omitted ones are calculated, as in a run."""
+        plan, readings = self._plan, self._readings
+        power_db = plan.waveform.power_db[readings.power or 0]
+        sums = {curve.name: rates[n, None] for n, curve in enumerate(plan.curves)}
+        names = [plan.receivers[user % len(plan.receivers)] for user in range(plan.users)]
+        channels = np.array([[readings.channels[name][..., DATA[::4]] for name in names]])
+        for curve in plan.omitted:
+            found = calculate_curve(plan, curve, channels, [power_db], self._errors)
+            sums[curve.name] = found.rates.sum(axis=2)[0]
+        judged = judge(plan, sums, power_db)
+        baselines = {curve.name: sums[curve.name] for curve in plan.baselines}
+        labels = {curve.name: curve.label for curve in plan.curves}
+        labels |= {curve.name: f"{curve.label} (calculated)" for curve in plan.omitted}
+        compared = []
+        for n, curve in enumerate(plan.curves):
+            own = live.Rates(float(rates[n]), None if change is None else float(change[n]))
+            if over := gain(sums[curve.name], baselines, power_db):
+                net = judged.net_gains.get(curve.name)
+                own = replace(
+                    own,
+                    baseline=labels[over.over],
+                    baseline_rate=float(sums[over.over][0]),
+                    gain=over.ratio,
+                    net_gain=net.ratio if net else None,
+                )
+            compared.append(own)
+        return compared
 
     def _shown_history(self, now_s: float) -> live.History:
+        """Each entry of the history has every curve's rate, and then the best baseline's."""
         times_s = [time_s - now_s for time_s, _ in self._history]
-        rates = np.reshape([each for _, each in self._history], (-1, len(self._plan.curves)))
-        best = rates[:, self._compared].max(axis=1) if self._compared else rates[:, 0] * np.nan
-        return live.History(times_s, rates[:, self._curve].tolist(), best.tolist())
+        rates = np.reshape([each for _, each in self._history], (-1, len(self._plan.curves) + 1))
+        return live.History(times_s, rates[:, self._curve].tolist(), rates[:, -1].tolist())
 
     def _user(self, user: int) -> live.UserView:
         plan, readings, at = self._plan, self._readings, (self._curve, user)
@@ -179,7 +195,11 @@ class Pictures:
         readings, coordinator = self._readings, self._coordinator
         surveys = {name: list(kept) for name, kept in readings.surveys.items()}
         if surveys != self._surveyed[0]:
-            self._surveyed = surveys, findings(Evidence(coordinator.plan, surveys))
+            evidence = Evidence(coordinator.plan, surveys)
+            self._surveyed, self._errors = (
+                (surveys, findings(evidence)),
+                Errors(error_level(evidence)),
+            )
         found = [*readings.failure, *self._surveyed[1]]
         if not readings.failure and coordinator.nodes.now_s > readings.valid_s + UNLOCKED_S:
             found.insert(0, coordinator.lock.failure())

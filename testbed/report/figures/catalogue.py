@@ -1,10 +1,11 @@
 """A run's figures by name."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 from testbed.errors import InputError
-from testbed.measurement.run import Run
-from testbed.measurement.totals import Totals
 from testbed.report import wording
 from testbed.report.figures import curves, receivers, users
 from testbed.report.figures.drawing import PaperFigure, house_style
@@ -12,6 +13,9 @@ from testbed.report.figures.floor_plan import floor_plan
 from testbed.report.figures.loops import loop_residuals
 from testbed.report.figures.scheme_grid import tested_schemes
 from testbed.report.figures.series import Series, series_of
+
+if TYPE_CHECKING:
+    from testbed.report.run import Run
 
 OF_SERIES: dict[str, Callable[[list[Series], bool], PaperFigure | None]] = {
     "sum-rate": curves.sum_rate,
@@ -23,12 +27,12 @@ OF_SERIES: dict[str, Callable[[list[Series], bool], PaperFigure | None]] = {
 }
 """Figures of curves on common axes, from one run or several. The second argument is `plain`."""
 
-OF_ONE_RUN: dict[str, Callable[[Run, Totals], PaperFigure | None]] = {
-    "scheme": lambda _, totals: tested_schemes(totals.plan.tested),
+OF_ONE_RUN: dict[str, Callable[[Run], PaperFigure | None]] = {
+    "scheme": lambda run: tested_schemes(run.plan.tested),
     "constellations": receivers.constellations,
-    "mode-difference": lambda run, _: receivers.mode_difference(run),
-    "floor-plan": lambda _, totals: floor_plan(totals),
-    "loops": lambda _, totals: loop_residuals(totals),
+    "mode-difference": receivers.mode_difference,
+    "floor-plan": lambda run: floor_plan(run.plan, run.results["placement"].data - 1),
+    "loops": lambda run: loop_residuals(run.totals),
 }
 
 FIGURES = (*OF_SERIES, *OF_ONE_RUN)
@@ -42,7 +46,6 @@ def check_name(name: str) -> None:
 
 def draw(
     run: Run,
-    totals: Totals,
     names: Iterable[str] = FIGURES,
     stamp: bool = True,
     plain: bool = False,
@@ -52,7 +55,7 @@ def draw(
     for name in names:
         with house_style():
             if name in OF_ONE_RUN:
-                figure = OF_ONE_RUN[name](run, totals)
+                figure = OF_ONE_RUN[name](run)
             else:
                 figure = OF_SERIES[name](series, plain) if series else None
             if figure:

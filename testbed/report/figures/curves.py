@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullLocator
 from numpy.typing import ArrayLike
 
+from testbed.config.curves import LABELS, Role
 from testbed.measurement import dof
-from testbed.measurement.intervals import interval
-from testbed.measurement.summary import Interval
+from testbed.measurement.intervals import Interval
 from testbed.report.figures.drawing import GREY, PaperFigure, new_plot
 from testbed.report.figures.legend import with_legend
 from testbed.report.figures.series import Series, common_note, common_window, only_run
 from testbed.report.figures.styles import Style
-from testbed.report.wording import estimate, ideal_equaliser, shortened
+from testbed.report.wording import estimate, ideal_equaliser
 
 MAX_MARKERS = 30
 SUM_RATE_LABEL = "Sum rate (bit per slot and subcarrier)"
@@ -36,9 +36,6 @@ def sum_rate(series: list[Series], plain: bool = False) -> PaperFigure:
         plot_series(axes, each, curve.snr_db, curve.sum_rate, curve.sum_rate_ci)
         if only_run(series):
             _plot_ideal(axes, each, curve.snr_db, curve.ideal_sum_rate)
-    if only_run(series) and (limit := series[0].summary.still_limit):
-        snr_db, label = series[0].curve.snr_db, "Still antennas' limit"
-        axes.plot(snr_db, limit.sum_rate, color=GREY, ls=(0, (9, 2)), lw=0.8, label=label)
     _label_ideal(axes, series)
     axes.set_ylim(bottom=0)
     if not plain and common_window(series):
@@ -47,35 +44,38 @@ def sum_rate(series: list[Series], plain: bool = False) -> PaperFigure:
 
 
 def gain(series: list[Series], plain: bool = False) -> PaperFigure | None:
-    """Ratios of sum rates, from paired placements.
+    """Each scheme's sum rate over that of the best baseline at each SNR, as in the tables.
 
-    One curve under test is divided by each baseline. Of several, each is divided by its best one.
+    For a single scheme, thin lines give its ratios to the other baselines that come close.
     """
-    best = {each: each.curve.gain.over for each in series if each.curve.gain}
-    if not best:
+    gains = {each: each.gains() for each in series if each.curve.gain}
+    if not gains:
         return None
-    if len(best) == 1 and (others := _close_baselines(series, *best)):
-        (tested,) = best
-        ratios = [(other, tested.name, other.name) for other in others]
-        label = f"{shortened(tested.curve.label, 18)}'s sum rate over the baseline's"
-        shown = [other.labelled(f"Over {other.key['label']}") for other in others]
-    else:
-        ratios = [(each, each.name, over) for each, over in best.items()]
-        labels = {each: each.summary.curves[over].label for each, over in best.items()}
-        shown, over = common_note(list(best), lambda each: f"over {labels[each]}")
-        label = f"Gain in sum rate {over or 'over the best baseline'}"
-    figure, axes = _against_snr(shown, label)
-    for each, name, over in ratios:
-        pairs = list(zip(each.sum_rates(name), each.sum_rates(over), strict=True))
-        values = [a.mean() / b.mean() if b.any() else np.nan for a, b in pairs]
-        plot_series(axes, each, each.curve.snr_db, values, (interval(*pair) for pair in pairs))
+
+    def over(each: Series) -> str:
+        names = {found.over for found in gains[each] if found}
+        return f"over {LABELS[names.pop()] if len(names) == 1 else 'the best baseline'}"
+
+    shown, note = common_note(list(gains), over)
+    figure, axes = _against_snr(shown, f"Gain in sum rate {note or 'over the best baseline'}")
+    for each, found in gains.items():
+        ratios = [np.nan if gain is None else gain.ratio for gain in found]
+        plot_series(axes, each, each.curve.snr_db, ratios, (g.ci if g else None for g in found))
+    for other in _close_baselines(series, *gains) if len(gains) == 1 else ():
+        ratios = np.divide(shown[0].curve.sum_rate, np.maximum(other.curve.sum_rate, 1e-9)).tolist()
+        label, colour = f"Over {other.curve.label}", other.style["color"]
+        axes.plot(other.curve.snr_db, ratios, color=colour, linewidth=0.7, label=label)
     axes.axhline(1, color="black", linewidth=0.6)
     return _with_window_and_legend(figure, shown, plain)
 
 
 def local_slope(series: list[Series], plain: bool = False) -> PaperFigure | None:
     """The slope between neighbouring powers, which falls where the error floor begins."""
-    if not (series := [each for each in series if each.run.power_db.size > 1]):
+    if not (
+        series := [
+            each for each in series if each.run.power_db.size > 1 and not each.curve.hard_decisions
+        ]
+    ):
         return None
     figure, axes = _against_snr(series, "Slope (bit per doubling of power)")
     certified = defaultdict(list)
@@ -83,7 +83,7 @@ def local_slope(series: list[Series], plain: bool = False) -> PaperFigure | None
         octaves = np.diff(each.run.power_db) / dof.DB_PER_OCTAVE
         between_db = np.convolve(each.curve.snr_db, [0.5, 0.5], "valid")
         slopes = np.diff(each.sum_rates(), axis=0) / octaves[:, None]
-        plot_series(axes, each, between_db, slopes.mean(axis=1), map(interval, slopes))
+        plot_series(axes, each, between_db, slopes.mean(axis=1), map(each.interval, slopes))
         if only_run(series):
             _plot_ideal(axes, each, between_db, np.diff(each.curve.ideal_sum_rate) / octaves)
         if each.tested:
@@ -135,16 +135,16 @@ def _close_baselines(series: list[Series], tested: Series) -> list[Series]:
     """A baseline that is far behind would compress the axis around 1, the region of interest."""
     top = tested.curve.top
     least = max(curve.sum_rate[top] for curve in tested.summary.compared.values()) / 2
-    own = (each for each in series if each.run is tested.run and not each.tested)
+    own = (each for each in series if each.run is tested.run and each.curve.role is Role.BASELINE)
     return [each for each in own if each.curve.sum_rate[top] > least]
 
 
 def _with_dof(series: Series) -> Series:
-    """An entry that stands for several series has no one DoF."""
+    """An entry that stands for several series has no one slope."""
     if series.runs or series.kind or (curve := series.curve).dof is None:
         return series
     shortest = min(estimate(curve.dof, curve.dof_ci)[0], f"{curve.dof:z.2f}", key=len)
-    return series.noted(f"DoF {shortest}")
+    return series.noted(f"slope {shortest}")
 
 
 def _modulation(series: Series) -> str:
@@ -167,8 +167,7 @@ def _against_snr(series: list[Series], label: str) -> tuple[PaperFigure, Axes]:
 
 
 def _plot_ideal(axes: Axes, series: Series, snr_db: ArrayLike, values: ArrayLike) -> None:
-    if np.any(values):  # Release 0.1.0 stored zeros for the control.
-        axes.plot(snr_db, values, color=series.style["color"], **_IDEAL)
+    axes.plot(snr_db, values, color=series.style["color"], **_IDEAL)
 
 
 def _label_ideal(axes: Axes, series: list[Series]) -> None:

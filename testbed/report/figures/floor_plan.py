@@ -1,11 +1,12 @@
 """The antennas' positions in a simulated room, seen from above."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.patches import Rectangle
 
-from testbed.measurement.totals import Totals
+from testbed.config.run_plan import RunPlan
 from testbed.report.figures.drawing import COLOURS, GREY, PaperFigure, new_figure
 
 MAX_PLACEMENTS = 100
@@ -14,13 +15,13 @@ MAX_PLACEMENTS = 100
 _SENDING, _RECEIVING = COLOURS[1], COLOURS[0]
 
 
-def floor_plan(totals: Totals) -> PaperFigure | None:
+def floor_plan(plan: RunPlan, placements: Sequence[int]) -> PaperFigure | None:
     """Each transmit antenna, and the receivers at each placement, numbered at the first."""
-    plan, bench = totals.plan, totals.plan.bench
+    bench = plan.bench
     if bench.backend == "lab" or not (room := bench.simulator.room):
         return None
     moved = bench.experiment.move != "hop"
-    numbers = sorted(totals.placements)[:MAX_PLACEMENTS] if moved and totals.placements else [0]
+    numbers = placements[:MAX_PLACEMENTS] if moved and len(placements) else [0]
     shape = len(plan.receivers), plan.layout.modes
     first, *later = (room.receivers_m(bench.seed, number, *shape)[..., :2] for number in numbers)
     sources = np.array(room.transmitters_m(plan.transmit_antennas))[:, :2]

@@ -1,17 +1,22 @@
 """Turns several runs into one list of series, for any figure of curves."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import count
+from typing import TYPE_CHECKING
 
 from testbed.config.curves import CONTROL, Role
-from testbed.measurement.pairing import same_baseline, same_curve, same_hardware
-from testbed.measurement.run import Run
 from testbed.report.figures.drawing import GREY
 from testbed.report.figures.series import Series
 from testbed.report.figures.styles import Style, curve_style, distinct_colours
+from testbed.report.pairing import same_baseline, same_curve, same_hardware
 from testbed.report.wording import shortened
+
+if TYPE_CHECKING:
+    from testbed.report.run import Run
 
 _LINE: Style = {"marker": "none"}
 _POINTS: Style = {"linestyle": "none", "markersize": 3.6}

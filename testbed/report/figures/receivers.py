@@ -1,15 +1,19 @@
 """Figures of each receiver: its constellation, and how well its modes separate signals."""
 
+from __future__ import annotations
+
 import math
 from collections import Counter
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.patches import Rectangle
 
-from testbed.measurement.run import Run
-from testbed.measurement.totals import Totals
 from testbed.report.figures.drawing import COLOURS, GREY, PaperFigure, new_figure
 from testbed.report.wording import shortened
+
+if TYPE_CHECKING:
+    from testbed.report.run import Run
 
 COLUMNS = 4
 HALF_SIDE = 2.2
@@ -18,8 +22,9 @@ HALF_SIDE = 2.2
 MAX_NUMBERED_USERS = 8
 
 
-def constellations(run: Run, totals: Totals) -> PaperFigure | None:
+def constellations(run: Run) -> PaperFigure | None:
     """The main curve's points before and after the equaliser, near the top of the fitted window."""
+    totals = run.totals
     if not totals.snapshots or not (summary := run.typed_summary).curves:
         return None
     users_at, top = Counter(point for _, point in totals.snapshots), summary.main.top

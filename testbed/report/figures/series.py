@@ -1,16 +1,24 @@
 """What a figure of curves draws: a list of series, from one run or from several."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from radio.arrays import Real
 from testbed.config.curves import Role
-from testbed.measurement.run import Run
+from testbed.measurement.intervals import Interval, interval
+from testbed.measurement.results import sum_rates
 from testbed.measurement.summary import CurveSummary, Summary
+from testbed.measurement.verdict import Gain, gain
 from testbed.report.figures.styles import Style, curve_styles
+
+if TYPE_CHECKING:
+    from testbed.report.run import Run
 
 SAME_AXIS_DB = 1.5
 """Windows whose ends are this close share a label and a shading. Few placements scatter so."""
@@ -55,15 +63,26 @@ class Series:
     def has_markers(self) -> bool:
         return bool(self.style["marker"] != "none")
 
-    def sum_rates(self, name: str = "") -> Real:
-        """(powers, placements), of this curve or of another in its run."""
-        rates = self.run.rates[name or self.name]
-        return np.asarray(np.einsum("npu->pn", rates, dtype=float, order="C"))
+    def sum_rates(self) -> Real:
+        """(powers, placements)."""
+        return sum_rates(self.run.results, self.name).T
 
-    def labelled(self, label: str) -> "Series":
+    def gains(self) -> list[Gain | None]:
+        """The gain over the best baseline at each power."""
+        baselines = {c.name: sum_rates(self.run.results, c.name).T for c in self.run.plan.baselines}
+        return [
+            gain(rates, {k: each[n] for k, each in baselines.items()}, 0, self.summary.independent)
+            for n, rates in enumerate(self.sum_rates())
+        ]
+
+    def interval(self, values: Real) -> Interval:
+        """For the mean over this run's placements."""
+        return interval(values) if self.summary.independent else None
+
+    def labelled(self, label: str) -> Series:
         return replace(self, key=self.key | {"label": label})
 
-    def noted(self, note: str) -> "Series":
+    def noted(self, note: str) -> Series:
         """With a fact about its run added to the legend."""
         note += f" ({self.summary.evidence})" if self.kind else ""
         if self.runs:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from testbed.measurement.intervals import interval
 from testbed.report.figures.curves import plot_series
 from testbed.report.figures.drawing import PaperFigure, new_plot
 from testbed.report.figures.legend import with_legend
@@ -31,7 +30,7 @@ def user_rates(series: list[Series], plain: bool = False) -> PaperFigure:
         x = np.arange(1, len(rates) + 1) + pitch * (columns.index(look) - (len(columns) - 1) / 2)
         means = rates.mean(axis=1, dtype=float)
         if not each.has_line:
-            plot_series(axes, each, x, means, map(interval, rates))
+            plot_series(axes, each, x, means, map(each.interval, rates))
             continue
         lowest, lower, upper, highest = np.quantile(rates, [0, 0.25, 0.75, 1], axis=1)
         width, alpha = min(8, 140 * pitch / most), 1 if each.has_markers else 0.3

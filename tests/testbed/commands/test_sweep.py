@@ -25,7 +25,7 @@ from testbed.commands.sweep.folder import finished_summary, point_folder
 from testbed.commands.sweep.plot import sweep_figure
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import InputError, RunError
-from testbed.measurement.run import load_run
+from testbed.report.run import load_run
 from testbed.runtime.workers import ONE_THREAD
 from tests.processes import lives
 

@@ -4,12 +4,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from testbed.measurement.curves import measure_curves
 
 from radio.survey.results import LinkQuality
 from scheme.mode_choice import choose_modes
 from scheme.rates import user_rate
 from testbed.config.run_plan import load_plan
-from testbed.measurement.curves import measure_curves
 from testbed.measurement.findings import method, modes
 from testbed.measurement.findings.evidence import Evidence
 from testbed.measurement.findings.shortfall import shortfall

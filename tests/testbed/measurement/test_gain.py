@@ -2,9 +2,9 @@ import numpy as np
 from pytest import approx
 from scipy import stats
 
-from testbed.measurement.gain import gain
 from testbed.measurement.intervals import interval
 from testbed.measurement.summary import Gain
+from testbed.measurement.verdict import gain
 
 
 def test_the_gain_is_over_the_baseline_with_the_highest_mean():

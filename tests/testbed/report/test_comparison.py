@@ -9,9 +9,9 @@ import testbed
 from testbed.cli import bia
 from testbed.commands.compare import compare
 from testbed.errors import InputError
-from testbed.measurement.run import gather
 from testbed.measurement.summarising import Ending, summarise
 from testbed.report.comparison import Comparison
+from testbed.report.run import gather
 from testbed.storage.records import Failure
 from tests.pages import rows_of
 from tests.testbed.measurement.test_findings_on_totals import measured_again, rayleigh, totals_of

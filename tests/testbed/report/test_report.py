@@ -13,7 +13,6 @@ from testbed.commands.run import run
 from testbed.config.run_plan import RunPlan, load_plan
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import RunError
-from testbed.measurement.run import gather
 from testbed.measurement.summarising import Ending, summarise
 from testbed.measurement.summary import StoredFinding
 from testbed.measurement.totals import Placement, Totals
@@ -24,6 +23,7 @@ from testbed.report.figures.loops import MAX_POINTS, worst_of_each_span
 from testbed.report.figures.receivers import mode_difference
 from testbed.report.figures.series import series_of
 from testbed.report.page import page as render
+from testbed.report.run import gather
 from testbed.storage import run_folder
 from testbed.storage.records import Event, Loops, Part, Radios
 from tests.disks import fill_disk
@@ -59,7 +59,7 @@ def made_up(overrides, placements, dof=1.25):
 
 
 def reported(folder, plan, totals, error=""):
-    outputs.write_outputs(folder, plan, totals, Ending(error), report=True)
+    outputs.write_outputs(folder, totals, Ending(error), report=True)
     return Page(folder)
 
 

@@ -21,7 +21,7 @@ from testbed.commands.run import run
 from testbed.config.run_plan import load_plan
 from testbed.control.placements import carrier_at
 from testbed.errors import InputError, RunError
-from testbed.measurement.run import load_run
+from testbed.report.run import load_run
 from testbed.storage import iq_recording
 from testbed.storage.records import Channel, FrameResult, Gap, Part, Placed, Radios, Snapshot
 from testbed.storage.run_folder import ResultLog, read_records, stored_plan

@@ -1,6 +1,8 @@
 """What two runs have in common, and the paired ratios of their curves where they share channels."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -9,9 +11,11 @@ from radio.arrays import Real, Whole, power
 from scheme import Scheme
 from testbed.config.curves import MAIN, Role
 from testbed.measurement.channel_distance import common_part, same_in_order, shared_placements
-from testbed.measurement.gain import gain
-from testbed.measurement.run import Run
-from testbed.measurement.summary import Interval
+from testbed.measurement.intervals import Interval
+from testbed.measurement.verdict import gain
+
+if TYPE_CHECKING:
+    from testbed.report.run import Run
 
 EQUAL_SNR_DB = 0.1
 """Two runs' estimates of one SNR differ by less. It moves a rate by about 0.3% at 30 dB."""
@@ -54,12 +58,12 @@ def paired_ratios(run: Run, reference: Run) -> list[PairedRatio]:
     tested = reference.typed_summary.tested
     from_top_db = np.abs(other_db - other_db[tested[MAIN].top])
     point, other = min(equal, key=lambda at: (from_top_db[at[1]], apart_db[at[0], at[1]]))
-    ratios = []
+    ratios, independent = [], run.typed_summary.independent and reference.typed_summary.independent
     for name in run.typed_summary.tested:
         over = name if name in tested else MAIN
         rates = run.rates[name][rows, point].sum(axis=1, dtype=float)
         others = reference.rates[over][other_rows, other].sum(axis=1, dtype=float)
-        if found := gain(rates, {over: others}, 0):
+        if found := gain(rates, {over: others}, 0, independent):
             at_db = float(snr_db[point]), float(other_db[other])
             ratios.append(PairedRatio(name, over, *at_db, rows.size, found.ratio, found.ci))
     return ratios
@@ -128,10 +132,7 @@ def _common_placements(run: Run, other: Run) -> tuple[Whole, Whole]:
 
 def _numbers(run: Run) -> Whole:
     """The number of each finished placement, from 1."""
-    summary = run.typed_summary
-    failed = [failure.placement for failure in summary.failures if not failure.measured_later]
-    tried = np.arange(summary.placements + len(failed)) + 1
-    return np.setdiff1d(tried, failed)[: summary.placements]
+    return run.results["placement"].to_numpy()
 
 
 def _tolerance_db(run: Run, other: Run) -> Real:
