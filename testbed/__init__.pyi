@@ -5,6 +5,7 @@ from .commands.emulate import emulate as emulate
 from .commands.monitor import monitor as monitor
 from .commands.node import serve_node as serve_node
 from .commands.replay import replay as replay
+from .commands.run import Observation as Observation
 from .commands.run import run as run
 from .commands.send import send as send
 from .commands.silence import silence as silence
@@ -14,7 +15,6 @@ from .config.scheme_file import read_scheme as read_scheme
 from .config.scheme_file import scheme_json as scheme_json
 from .errors import InputError as InputError
 from .errors import RunError as RunError
-from .commands.run import Observation as Observation
 from .protocol.keys import make_keys as make_keys
 from .report.run import Run as Run
 from .report.run import load_run as load_run

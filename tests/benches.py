@@ -2,11 +2,13 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 from testbed.config.run_plan import load_plan
 from testbed.measurement.experiment import Experiment
-from testbed.measurement.summarising import Ending, summarise
+from testbed.measurement.summarising import Ending
 from testbed.measurement.totals import Totals
+from testbed.report.run import Run
 from testbed.runtime.one_process import OneProcess
 
 BIA = [sys.executable, "-c", "from testbed.cli import main; main()"]
@@ -25,6 +27,11 @@ def bia(*arguments, program=BIA, timeout=240, **options):
     options.setdefault("stdin", None if "input" in options else subprocess.DEVNULL)
     command = [*program, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def run_of(totals, folder=Path(), error="", notes=()):
+    """The `Run` of these totals, without a folder on disk."""
+    return Run.of(folder, totals, Ending(error, notes))
 
 
 class Trial(OneProcess):
@@ -49,4 +56,4 @@ class Trial(OneProcess):
     def summary(self):
         """Run to the end, and summarise."""
         self.run()
-        return summarise(self.plan, Totals(self.plan, self.records), Ending()).as_dict()
+        return run_of(Totals(self.plan, self.records)).summary

@@ -5,7 +5,7 @@ from enum import StrEnum
 
 from radio.receive.own_equaliser import OwnEqualiser
 from scheme import EqualiserKind, Scheme
-from scheme.baselines import BASELINES, applicable
+from scheme.baselines import BASELINES
 
 
 class Role(StrEnum):
@@ -66,9 +66,6 @@ def compared_curve(name: str, main: Curve) -> Curve:
     tested = main.scheme
     if name == CONTROL:
         scheme = tested.held_still()
-    elif name == LIMIT:  # It sends no signal, so its scheme gives only its links and its header.
-        schemes = applicable(tested.links)
-        scheme = schemes.get("alamouti", schemes["tdma"])
-    else:
-        scheme = BASELINES[name].build(tested.links)
+    else:  # The limit sends no signal. TDMA's scheme gives it the network's links.
+        scheme = BASELINES["tdma" if name == LIMIT else name].build(tested.links)
     return Curve(name, LABELS[name], scheme, main.equaliser, role_of(name))

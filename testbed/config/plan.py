@@ -140,14 +140,15 @@ class Plan:
         most_slots = MAX_SLOTS // (1 + len(self.further) + len(self.bench.experiment.baselines))
         return self._layout((self.scheme, *self.further), most_slots)
 
-    def net_share(self, scheme: Scheme, tested: Scheme) -> float:
+    def net_share(self, curve: Curve, tested: Curve) -> float:
         """The factor from bit per slot and subcarrier to bit/s/Hz, in the frame of `tested` alone.
 
         A baseline pays only for the header that it would need by itself, in a frame as long.
         """
-        layout = self._layout((tested,))
-        if scheme in applicable(scheme.links).values():
-            symbols = layout.symbols - baseline_header_symbols(bool(scheme.conjugated.size))
+        layout, scheme = self._layout((tested.scheme,)), curve.scheme
+        if scheme in applicable(self.scheme.links).values():
+            space_time_code = bool(scheme.conjugated.size) or curve.name == LIMIT
+            symbols = layout.symbols - baseline_header_symbols(space_time_code)
         elif scheme.mode_count == 1:
             symbols = layout.still_payload_symbols
         else:

@@ -5,16 +5,13 @@ import scipy.special
 from numpy.typing import NDArray
 
 from radio.arrays import Complex, Real, power
-from testbed.measurement.intervals import MIN_PLACEMENTS
+from testbed.measurement.intervals import FALSE_ALARM, MIN_PLACEMENTS
 
 NEARLY_SAME = 0.2
 """Independent Rayleigh draws lie about 0.75 apart, and repeats at an SNR of 40 dB about 0.02."""
 
 MOST_REPEATED = 0.05
 """Up to this share of repeated placements narrows an interval by no more than about as much."""
-
-FALSE_ALARM = 0.002
-"""The share of runs on Rayleigh channels in which one family of statistical tests may fire."""
 
 _SUBCARRIERS = slice(6, None, 13)
 

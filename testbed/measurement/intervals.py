@@ -17,8 +17,14 @@ MIN_PLACEMENTS = 5
 MOST_RESAMPLED = 500
 """With more placements, a formula takes the place of resampling."""
 
+FALSE_ALARM = 0.002
+"""The share of runs on Rayleigh channels in which one family of statistical tests may fire."""
+
+TAIL = 0.025
+"""The probability that the true value lies beyond one given end of an interval."""
+
 RESAMPLES = 2000
-_QUANTILES = np.array([0.975, 0.025])
+_QUANTILES = np.array([1 - TAIL, TAIL])
 _TINY = 1e-12
 
 
@@ -48,6 +54,14 @@ def ratio_interval(values: Real, per: Real) -> Interval:
     mean, other = values.mean(), per.mean()
     errors = _errors_of_mean(values / (mean or 1) - per / other)
     return list((mean / other * np.exp(-errors)).tolist())
+
+
+def surely_above(draws: Real, level: float, false_alarm: float = FALSE_ALARM) -> bool:
+    """Whether the mean of independent draws exceeds `level`, by a one-sided t-test."""
+    if draws.size < 2:
+        return False
+    quantile = scipy.special.stdtrit(draws.size - 1, 1 - false_alarm)
+    return bool(draws.mean() > level + quantile * draws.std(ddof=1) / np.sqrt(draws.size))
 
 
 def _errors_of_mean(residuals: Real) -> Real:

@@ -91,7 +91,7 @@ def _delivered(totals: Totals, curve: Curve) -> float:
     return (1 - charged / sent) * len(done) / len(totals.failed | totals.placements.keys())
 
 
-def summarise(totals: Totals, results: xr.Dataset, ending: Ending) -> Summary:
+def summarise(totals: Totals, ending: Ending, results: xr.Dataset) -> Summary:
     """Everything that the results show. A calculation's `totals` hold no frames."""
     plan, bench, count = totals.plan, totals.plan.bench, results.sizes["placement"]
     certificate, channels = certify(plan.scheme), results["channel"].data
@@ -179,7 +179,7 @@ def _curve(
     slopes = dof.slope(power_db[fitted], rates[:, fitted]) if scored and fitted[1:] else None
     floor_db = dof.error_floor_db(snr_db, sum_rate, ideal) if scored else None
     tested = curve if curve.role is Role.UNDER_TEST else plan.main
-    net_share = plan.net_share(curve.scheme, tested.scheme) * float(own["delivered"])
+    net_share = plan.net_share(curve, tested) * float(own["delivered"])
     label = f"{curve.label} (calculated)" if own["omitted"] and not calculated else curve.label
     by_user = own["rate"].data[:, fitted[-1]].T, chosen_modes(results, curve).swapaxes(0, 1)
     return CurveSummary(
@@ -245,7 +245,7 @@ def _still_limit(plan: RunPlan, results: xr.Dataset, summary: Summary) -> StillL
         return None
     limits, top = sum_rates(results, LIMIT), summary.main.top
     shares = [
-        plan.net_share(curve.scheme, plan.scheme) * float(values(results, "delivered", curve.name))
+        plan.net_share(curve, plan.main) * float(values(results, "delivered", curve.name))
         for curve in (plan.main, limit)
     ]
     rates, at = (

@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from radio.arrays import Real
 from testbed.config.plan import Plan
-from testbed.measurement.intervals import Interval, ratio_interval
+from testbed.measurement.intervals import TAIL, Interval, ratio_interval, surely_above
 
 ENOUGH_PLACEMENTS = 10
 """With fewer, an interval lies wholly above the true gain too often to decide on."""
@@ -69,9 +69,7 @@ def judge(
     delivered = delivered or {}
     for tested in (curve for curve in plan.tested if curve.name not in unscored):
         compared = (tested, *plan.baselines)
-        shares = [
-            plan.net_share(c.scheme, tested.scheme) * delivered.get(c.name, 1) for c in compared
-        ]
+        shares = [plan.net_share(c, tested) * delivered.get(c.name, 1) for c in compared]
         payload = {curve.name: sum_rates[curve.name] for curve in compared}
         net = {
             name: rates * share
@@ -101,8 +99,9 @@ def gain(
         return None
     best, ci = max(means, key=means.__getitem__), None
     if independent and ratio_interval(rates, baselines[best]):
-        leads = {name: ratio_interval(baselines[best], baselines[name]) for name in means}
-        close = [baselines[name] for name, lead in leads.items() if outcome(lead) != "beats"]
+        close = [
+            each for each in baselines.values() if not surely_above(baselines[best] - each, 0, TAIL)
+        ]
         ends = [found for each in close if (found := ratio_interval(rates, each))]
         ci = [min(low for low, _ in ends), min(high for _, high in ends)]
     return Gain(best, power_db, float(rates.mean()) / means[best], ci)

@@ -43,10 +43,12 @@ class Run:
     typed_summary: Summary
 
     @classmethod
-    def of(cls, folder: Path, totals: Totals, ending: Ending, results: xr.Dataset | None) -> "Run":
+    def of(
+        cls, folder: Path, totals: Totals, ending: Ending, results: xr.Dataset | None = None
+    ) -> "Run":
         """From a calculation's `results`, or else from the frames in `totals`."""
         results = measured_results(totals) if results is None else results
-        return cls(folder, totals, results, summarise(totals, results, ending))
+        return cls(folder, totals, results, summarise(totals, ending, results))
 
     @property
     def dataset(self) -> xr.Dataset:
@@ -165,7 +167,7 @@ def load_run(folder: str | Path) -> Run:
     plan = run_folder.stored_plan(folder)
     if not (folder / run_folder.RATES).exists():
         totals = Totals(plan, run_folder.read_records(folder))
-        return Run.of(folder, totals, _stored_ending(folder, totals), None)
+        return Run.of(folder, totals, _stored_ending(folder, totals))
     part, arrays = calculation.read_rates(folder)
     arrays.setdefault("curves", np.array([curve.name for curve in plan.curves]))
     try:

@@ -105,7 +105,7 @@ class Trial(Experiment):
 
     @cached_property
     def summary(self) -> Summary:
-        return summarise(self.totals, self.results, Ending())
+        return summarise(self.totals, Ending(), self.results)
 
     @cached_property
     def evidence(self) -> Evidence:

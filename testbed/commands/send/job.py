@@ -123,7 +123,7 @@ def _charges(plan: RunPlan, curve: int) -> tuple[float, float]:
         np.r_[layout.payload_spans(short)].size for short in (waveform.is_short(curve), True)
     )
     sent_share = waveform.payload_at(curve).size * DATA.size / layout.samples
-    net = plan.net_share(plan.curves[curve].scheme, plan.scheme) / sent_share
+    net = plan.net_share(plan.curves[curve], plan.main) / sent_share
     return layout.frame_s * own / most, net * own / most
 
 

@@ -8,8 +8,9 @@ from radio.frame.ofdm import DATA
 from scheme.rates import Errors
 from testbed.errors import Finding
 from testbed.measurement.findings import fixes
-from testbed.measurement.findings.evidence import Evidence, surely_above
+from testbed.measurement.findings.evidence import Evidence
 from testbed.measurement.findings.hardware import error_level
+from testbed.measurement.intervals import surely_above
 from testbed.measurement.model import choose_modes, user_rates
 
 LEAST_LOSS = 0.01

@@ -6,14 +6,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.special
 from numpy.typing import ArrayLike, NDArray
 
 from radio.arrays import Complex, Real, Whole, power
 from radio.survey.results import SurveyResult
 from testbed.config.curves import Curve
 from testbed.config.plan import Plan
-from testbed.measurement.channel_distance import FALSE_ALARM as FALSE_ALARM
 from testbed.measurement.summary import CurveSummary
 
 if TYPE_CHECKING:
@@ -102,14 +100,6 @@ class Evidence:
             if len(names) > 1 and set(names) == set(every):
                 return f"every {kind}"
         return names[0] if len(names) == 1 else f"each of {listed(names)}"
-
-
-def surely_above(draws: Real, level: float, false_alarm: float = FALSE_ALARM) -> bool:
-    """Whether the mean of independent draws exceeds `level`, by a one-sided t-test."""
-    if draws.size < 2:
-        return False
-    quantile = scipy.special.stdtrit(draws.size - 1, 1 - false_alarm)
-    return bool(draws.mean() > level + quantile * draws.std(ddof=1) / np.sqrt(draws.size))
 
 
 def listed(items: Sequence[object]) -> str:

@@ -11,8 +11,9 @@ from scheme.baselines import interference_as_noise
 from testbed.errors import Finding
 from testbed.measurement import dof
 from testbed.measurement.findings import fixes
-from testbed.measurement.findings.evidence import FALSE_ALARM, Evidence, Mask, listed
+from testbed.measurement.findings.evidence import Evidence, Mask, listed
 from testbed.measurement.findings.modes import NO_SIGNAL, mode_separation
+from testbed.measurement.intervals import FALSE_ALARM
 
 MOST_NAMED = 12
 """At most this many users without a signal are listed."""

@@ -10,8 +10,9 @@ from testbed.errors import Finding
 from testbed.measurement.channel_distance import repeats
 from testbed.measurement.dof import DB_PER_OCTAVE
 from testbed.measurement.findings import fixes
-from testbed.measurement.findings.evidence import Evidence, listed, surely_above
+from testbed.measurement.findings.evidence import Evidence, listed
 from testbed.measurement.findings.shortfall import predicted_rates
+from testbed.measurement.intervals import surely_above
 from testbed.storage.records import Failure
 
 MOST_LISTED = 6

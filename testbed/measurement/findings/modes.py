@@ -14,7 +14,8 @@ from testbed.config.plan import Plan
 from testbed.control.lock_failures import NO_EDGE, no_lock
 from testbed.errors import Finding
 from testbed.measurement.findings import fixes
-from testbed.measurement.findings.evidence import FALSE_ALARM, Evidence, Mask, listed
+from testbed.measurement.findings.evidence import Evidence, Mask, listed
+from testbed.measurement.intervals import FALSE_ALARM
 
 NO_SIGNAL = 1e-6
 """A link whose SNR at full power is below this carries nothing, and says nothing of the modes."""

@@ -17,8 +17,9 @@ from testbed.control.lock_failures import WANDERING
 from testbed.errors import Finding
 from testbed.measurement import dof
 from testbed.measurement.findings import fixes
-from testbed.measurement.findings.evidence import Evidence, surely_above
+from testbed.measurement.findings.evidence import Evidence
 from testbed.measurement.findings.hardware import doppler_hz, error_level, link_sums
+from testbed.measurement.intervals import surely_above
 from testbed.measurement.model import user_rates
 
 LEAST_SLOPE = 0.025

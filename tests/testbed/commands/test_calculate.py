@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 
 import numpy as np
 import pytest
@@ -54,11 +55,13 @@ def test_a_broadcast_has_its_closed_form_and_its_limit(calculate, equaliser):
     h = flat_channels(30, 2, 3, 3)
     keys = {"construction": "broadcast", "users": 2, "transmit_antennas": 3}
     overrides = {"scheme": keys, "experiment.power_db": [0], "experiment.equaliser": equaliser}
+    overrides |= {"experiment.choose_modes": False}
     run = calculate("sim-ideal", overrides, channels=h)
     expected = closed_forms.broadcast_sum_rate(equaliser, h, 1e6)
     assert top_rates(run)["bia"] == pytest.approx(expected, rel=1e-3)
     limit = np.log2(1 + 1e6 * np.sum(np.abs(h[..., 0]) ** 2, axis=2)).mean()
     assert run.summary["still_limit"]["sum_rate"] == pytest.approx([limit], rel=1e-5)
+    assert run.summary["gain"]["over"] == run.summary["verdict"]["over"] == "limit"
 
 
 @pytest.mark.parametrize(
@@ -71,11 +74,13 @@ def test_a_broadcast_has_its_closed_form_and_its_limit(calculate, equaliser):
 )
 def test_the_error_floor_gives_the_reference_rates_at_30_db(calculate, bench, expected):
     keys = {"experiment.baselines": list(expected)[1:], "experiment.placements": 3000}
+    keys |= {"experiment.choose_modes": "four" in bench, "simulator.converter_bits": 0}
     assert top_rates(calculate(bench, AT_30_DB | keys)) == pytest.approx(expected, rel=0.02)
 
 
 def test_the_bit_error_rate_of_tdma_is_that_of_qpsk_in_rayleigh_fading(calculate):
     keys = {"experiment.power_db": [-60, -50], "experiment.baselines": ["tdma"]}
+    keys |= {"experiment.choose_modes": False}
     tdma = calculate("sim-ideal", keys | {"experiment.placements": 3000}).summary["curves"]["tdma"]
     half_snr = np.array([1, 10]) / 2  # Proakis, Digital Communications, equation 14.3-7
     assert tdma["ber"] == pytest.approx((1 - np.sqrt(half_snr / (1 + half_snr))) / 2, rel=0.07)
@@ -115,9 +120,8 @@ def test_a_dry_run_with_the_same_seed_measures_the_same_channels_and_rates(
     offsets_db = np.load(measured.folder / "channels.npz")["gain_offsets_db"]
     assert offsets_db.tolist() == [0, -6 * (bench == "sim-room")]
     assert top_rates(calculated) == pytest.approx(top_rates(measured), abs=0.3)
-    main = measured.typed_summary.main
-    delivered = 1 - main.frames_lost / main.frames
-    assert calculated.typed_summary.main.net_share * delivered == pytest.approx(main.net_share)
+    snr_db = [each.typed_summary.main.snr_db for each in (calculated, measured)]
+    assert snr_db[0] == pytest.approx(snr_db[1], abs=0.25)
 
 
 def test_the_interval_of_many_skewed_placements_covers_the_mean_as_often_as_it_claims():
@@ -128,14 +132,14 @@ def test_the_interval_of_many_skewed_placements_covers_the_mean_as_often_as_it_c
 
 def test_the_command_writes_a_folder_that_opens_and_lists_what_it_leaves_out(tmp_path):
     out = tmp_path / "out"
-    keys = ["--set", "simulator.doppler_hz=5", "--set", "experiment.power_db=[-30, -10]"]
+    keys = ["--set", "simulator.dc_offset_db=40", "--set", "experiment.power_db=[-30, -10]"]
     done = bia("calculate", "lab-four-antennas", "--out", out, "--seed", 3, *keys)
     assert done.returncode == 0, done.stderr
     assert "10,000 of 10,000" in done.stderr
     summary, run = json.loads((out / "summary.json").read_text()), testbed.load_run(out)
     assert (summary["evidence"], summary["placements"]) == ("calculated", 10_000)
     assert summary["complete"] and summary["seed"] == 3 and run.summary == summary
-    assert {"simulator.doppler_hz", "simulator.converter_bits"} <= set(summary["not_modelled"])
+    assert "simulator.dc_offset_db" in summary["not_modelled"]
     assert "simulator.evm_db" not in summary["not_modelled"]
     assert run.rates["bia"].shape == (10_000, 2, 4) and len(run.channels) == 100
     with (out / "users.csv").open() as file:
@@ -159,10 +163,36 @@ def test_more_placements_begin_with_the_same_ones(calculate):
     assert len(np.unique(many.rates["bia"][:, 0], axis=0)) == 2100
 
 
-def test_an_own_equaliser_is_neither_imported_nor_credited(calculate):
-    summary = calculate("sim-ideal", FEW, equaliser="absent:function").typed_summary
-    assert summary.not_modelled == ["experiment.equaliser"] and summary.main.equaliser == "zf"
-    assert "ZF" in summary.main.label and "absent:function" in summary.warnings[0]
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("simulator.doppler_hz", 2),
+        ("simulator.interferers", [{"level_db": -20}]),
+        ("simulator.faults", [{"kind": "stuck"}]),
+        ("simulator.rx_defects", [{"gain_step_db": 1}]),
+        ("simulator.amplifier_backoff_db", 6),
+        ("simulator.switch_settling_us", 24),
+        ("simulator.delay_spread_ns", 2500),
+        ("sync.closed_loop", False),
+        ("experiment.equaliser", "absent:function"),
+    ],
+)
+def test_what_would_change_the_answer_and_is_not_modelled_is_refused(calculate, key, value):
+    with pytest.raises(InputError, match=rf"{key}: .*bia run"):
+        calculate("sim-four-antennas", FEW | {key: value})
+
+
+def test_results_that_cannot_fit_in_memory_are_refused_at_once(calculate, monkeypatch):
+    monkeypatch.setattr(os, "sysconf", {"SC_PHYS_PAGES": 2**21, "SC_PAGE_SIZE": 4096}.get)
+    keys = {"scheme.users": 16, "experiment.placements": 100_000}
+    with pytest.raises(InputError, match=r"experiment\.placements"):
+        calculate("sim-pluto", keys | {"experiment.power_db": np.linspace(-60, 0, 256)})
+
+
+def test_every_placement_of_a_large_channel_file_is_used(calculate):
+    keys = {"scheme.users": 2, "experiment.power_db": [0], "experiment.baselines": []}
+    run = calculate("sim-ideal", keys, channels=flat_channels(10_050, 2, 2, 2))
+    assert run.summary["placements"] == 10_050
 
 
 def test_findings_on_the_channels_apply_to_a_calculation_too(calculate):
@@ -203,11 +233,12 @@ def test_a_runs_channels_do_not_get_its_transmit_gains_twice(calculate, tmp_path
             calculate("sim-ideal", keys, channels=source.channels)
 
 
-@pytest.mark.parametrize(("prefix", "warned"), [(16, True), (32, False)])
-def test_echoes_beyond_the_prefix_are_warned_of(calculate, prefix, warned):
-    keys = {"radio.sample_rate_hz": 2e6, "simulator.delay_spread_ns": 4000}  # 26 samples long
-    summary = calculate("sim-pluto", FEW | keys | {"frame.prefix_samples": prefix}).typed_summary
-    assert any("outlast the cyclic prefix" in warning for warning in summary.warnings) == warned
+def test_echoes_beyond_the_prefix_raise_the_error_level(calculate):
+    keys = {"simulator.delay_spread_ns": 3400, "experiment.power_db": [0]} | FEW
+    fitting, short = (calculate("sim-ideal", keys | {"frame.prefix_samples": n}) for n in (16, 8))
+    # Of 12 paths a sample apart, three miss the prefix, by 1, 1 and 2 samples at the least.
+    most_sinr = 12 * 64 / (2 * (1 + 1 + 2))
+    assert top_rates(short)["tdma"] < np.log2(1 + 1.1 * most_sinr) < top_rates(fitting)["tdma"]
 
 
 def test_a_finding_advises_no_key_that_the_calculation_leaves_out(calculate):

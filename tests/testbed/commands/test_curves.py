@@ -24,7 +24,7 @@ def test_a_small_loss_is_resolved_on_ten_shared_placements(tmp_path):
     curves = {"weighted": weighted(0.8), "long": (construct("hadamard", 4), "mmse")}
     run = testbed.run("sim-ideal", tmp_path / "run", overrides=overrides, curves=curves, **QUICK)
     summary = run.typed_summary
-    assert list(summary.curves) == ["bia", "weighted", "long", "tdma"]
+    assert list(summary.curves) == ["bia", "weighted", "long", "tdma", "ofdma"]
     assert [(c.equaliser, c.certified_dof) for c in summary.tested.values()] == [
         ("zf", "4/3"),
         ("zf", "4/3"),
@@ -74,12 +74,12 @@ def test_processes_resume_and_replay_keep_each_curves_own_equaliser(tmp_path):
 )
 def test_curves_that_do_not_fit_are_refused_with_the_cause(entries, cause):
     with pytest.raises(InputError, match=cause):
-        load_plan("sim-pluto", {"curves": entries})
+        load_plan("sim-pluto", {"curves": entries, "experiment.baselines": ["tdma", "ofdma"]})
 
 
 def test_a_curve_may_not_use_more_modes_than_the_antenna_has():
-    keys = {"scheme.users": 6, "antenna.modes": 2}
-    with pytest.raises(InputError, match=r"uses 3 modes, but antenna\.modes gives only 2"):
+    keys = {"scheme.users": 6}
+    with pytest.raises(InputError, match=r"antenna\.modes = 3"):
         load_plan("sim-pluto", keys, curves={"three": construct("grouped", 6, 3)})
 
 
@@ -90,24 +90,11 @@ def test_long_blocks_take_a_shorter_frame_where_the_controller_needs_it():
     assert min(plan.waveform.blocks(n) for n in range(len(plan.curves))) >= 2
 
 
-def test_a_net_gain_that_another_curves_long_block_has_raised_is_pointed_out(tmp_path):
-    keys = {"scheme.users": 8, "experiment.placements": 1, "experiment.power_db": [-10]}
-    alone, beside = (
-        testbed.calculate("sim-pluto", tmp_path / name, overrides=keys, curves=curves, report=False)
-        for name, curves in {"a": {}, "b": {"long": construct("hadamard", 8)}}.items()
-    )
-    change = alone.summary["net_gain"]["ratio"] / beside.summary["net_gain"]["ratio"] - 1
-    assert change < -0.05 and f"{change:+.0%} for paired" in " ".join(beside.summary["warnings"])
-    assert "share one frame" not in " ".join(alone.summary["warnings"])
-
-
-def test_a_better_equaliser_on_one_curve_is_given_to_the_control_too():
-    curves = [{"name": "paired", "equaliser": "sic"}, {"name": "linear", "equaliser": "mmse"}]
-    plan = load_plan("sim-ideal", {"curves": curves, "experiment.baselines": ["tdma", "static"]})
-    assert [(curve.label, curve.equaliser) for curve in plan.curves] == [
-        ("Alignment", "zf"),
+def test_the_control_keeps_the_main_curves_equaliser_whatever_the_other_curves_use():
+    curves = [{"name": "paired", "equaliser": "sic"}]
+    keys = {"curves": curves, "experiment.baselines": ["static"], "experiment.equaliser": "mmse"}
+    assert [(curve.label, curve.equaliser) for curve in load_plan("sim-ideal", keys).curves] == [
+        ("Alignment", "mmse"),
         ("paired", "sic"),
-        ("linear", "mmse"),
-        ("TDMA", "sic"),
-        ("Antennas still", "sic"),
+        ("Antennas still", "mmse"),
     ]

@@ -12,10 +12,10 @@ import testbed
 from testbed.config.run_plan import load_plan
 from testbed.errors import InputError, LockError
 from testbed.measurement.experiment import FAILURES_IN_A_ROW, Experiment
-from testbed.measurement.summarising import Ending, summarise
 from testbed.measurement.totals import Placement, Totals
 from testbed.report.live import LiveView
 from testbed.storage.records import AnyRecord
+from tests.benches import run_of
 
 QUIET = {"processes": False, "report": False}
 SMALL = {
@@ -87,7 +87,7 @@ def test_a_bench_that_never_locks_stops_early_and_its_resume_leaves_the_trace(tm
 def test_a_failure_that_an_earlier_release_stored_without_findings_is_reported_whole():
     line = '{"record":"Failure","time_s":1.2,"placement":0,"reason":"receiver 2 is silent. Look."}'
     plan = load_plan("sim-ideal")
-    summary = summarise(plan, Totals(plan, [msgspec.json.decode(line, type=AnyRecord)]), Ending())
+    summary = run_of(Totals(plan, [msgspec.json.decode(line, type=AnyRecord)])).typed_summary
     assert [(f.code, f.text) for f in summary.findings] == [("no_lock", summary.failures[0].reason)]
     assert summary.failures[0].reason == "receiver 2 is silent. Look."
 

@@ -14,7 +14,7 @@ from testbed.control.advice import Fix, still_open
 from testbed.errors import Finding
 from testbed.measurement.findings import evidence_in, fixes, ideal_keys
 from testbed.measurement.totals import Totals
-from tests.benches import BIA_WITHOUT_REPORT, bia
+from tests.benches import BIA_WITHOUT_REPORT, bia, run_of
 from tests.impairments import NETWORKS, bursts, links, scheme_file, tone
 from tests.testbed.config.channel_files import CASES
 
@@ -314,7 +314,10 @@ def test_a_replay_has_the_runs_findings(measure, tmp_path):
 
 
 def test_the_rules_are_not_shown_the_simulators_settings():
-    assert not hasattr(evidence_in(Totals(load_plan("sim-pluto")), {}).plan.bench, "simulator")
+    assert not hasattr(
+        evidence_in(totals := Totals(load_plan("sim-pluto")), run_of(totals).results).plan.bench,
+        "simulator",
+    )
 
 
 @pytest.mark.parametrize("name", [n for n, fix in vars(fixes).items() if isinstance(fix, Fix)])

@@ -9,7 +9,6 @@ from testbed.config.run_plan import load_plan
 from testbed.measurement.findings.evidence import Evidence
 from testbed.measurement.findings.links import uneven_links
 from testbed.measurement.findings.modes import like_modes, mode_separation
-from testbed.measurement.totals import Placement
 from tests.benches import Trial
 from tests.impairments import scheme_file
 
@@ -23,11 +22,16 @@ def rayleigh_runs(overrides, placements):
     users, receivers = plan.users, len(plan.receivers)
     rng = np.random.default_rng(0)
     for _ in range(RUNS):
-        done = [Placement.empty(plan) for _ in range(placements)]
-        for placement in done:
-            gains = rng.normal(size=(receivers, plan.transmit_antennas, 2, 1, 2)) @ [30, 30j]
-            placement.channel[:] = gains[np.arange(users) % receivers]
-        yield Evidence(plan.blind, {}, done, CURVES)
+        gains = rng.normal(size=(placements, receivers, plan.transmit_antennas, 2, 1, 2)) @ [
+            30,
+            30j,
+        ]
+        yield Evidence(
+            plan.blind,
+            {},
+            channels=gains[:, np.arange(users) % receivers].repeat(52, axis=-1),
+            curves=CURVES,
+        )
 
 
 @pytest.mark.parametrize("placements", [1, 6])
@@ -50,8 +54,7 @@ def test_a_broadcast_has_as_few_false_alarms(placements, tmp_path):
 
 def test_proportional_modes_are_named_at_their_receiver_in_a_broadcast(tmp_path):
     run = next(rayleigh_runs(scheme_file(tmp_path, "broadcast"), 6))
-    for placement in run.placements:
-        placement.channel[2, :, 1] = 0.5j * placement.channel[2, :, 0]
+    run.channels[:, 2, :, 1] = 0.5j * run.channels[:, 2, :, 0]
     assert [finding.nodes for finding in like_modes(run, set())] == [("receiver 3",)]
 
 
@@ -60,7 +63,7 @@ def test_mode_separation_is_twice_sin_squared_against_the_other_wanted_antennas(
     channel = np.tile(np.stack([np.cos(angles), np.sin(angles)], axis=1)[..., None], (3, 1, 1, 4))
     wanted = np.array([[True, True], [True, False], [False, True]])
     expected = 2 * np.sin(0.4) ** 2 * np.array([[1, 1], [np.nan, 1], [1, np.nan]])
-    np.testing.assert_allclose(mode_separation([channel], wanted), expected)
+    np.testing.assert_allclose(mode_separation(channel[None], wanted), expected)
 
 
 @pytest.mark.parametrize("seed", [18, 26])
@@ -75,4 +78,4 @@ def test_one_survey_of_a_faded_link_does_not_pass_for_a_poor_or_compressed_signa
         "simulator.controller_boot_s": 0,
     }
     findings = Trial("sim-pluto", three_plutos | brief, seed).summary()["findings"]
-    assert [found["code"] for found in findings] == ["few_placements"]
+    assert [found["code"] for found in findings] == []

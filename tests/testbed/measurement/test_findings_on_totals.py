@@ -4,7 +4,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from testbed.measurement.curves import measure_curves
 
 from radio.survey.results import LinkQuality
 from scheme.mode_choice import choose_modes
@@ -13,10 +12,9 @@ from testbed.config.run_plan import load_plan
 from testbed.measurement.findings import method, modes
 from testbed.measurement.findings.evidence import Evidence
 from testbed.measurement.findings.shortfall import shortfall
-from testbed.measurement.summarising import Ending, summarise
 from testbed.measurement.totals import Placement, Totals
-from testbed.report import wording
 from testbed.report.result_table import result_table
+from tests.benches import run_of
 from tests.testbed.measurement.test_findings_by_chance import RUNS, rayleigh_runs
 
 BRIEF = {"experiment.baselines": ["ofdma"], "experiment.power_db": [-30, -10, 0]}
@@ -29,11 +27,15 @@ def rayleigh(*shape, seed=0):
 
 def totals_of(channels, bench="sim-pluto", overrides=(), chosen_on=None, floors_db=(np.inf,) * 2):
     """Ideal rates but for each curve's error floor, with modes `chosen_on` those channels."""
-    plan = load_plan(bench, BRIEF | {"experiment.placements": len(channels)} | dict(overrides))
+    keys = {
+        "experiment.placements": len(channels),
+        "experiment.choose_modes": chosen_on is not None,
+    }
+    plan = load_plan(bench, BRIEF | keys | dict(overrides))
     totals, snr = Totals(plan), 10 ** (4 + np.array(plan.bench.experiment.power_db) / 10)
     for number, channel in enumerate(channels):
         totals.placements[number] = sums = Placement.empty(plan)
-        sums.frames[:] = sums.noise[:] = sums.bits[:] = sums.sent[:] = 1
+        sums.frames[:] = sums.noise[:] = sums.bits[:] = sums.sent = 1
         sums.signal[:], sums.channel[:] = snr[:, None], channel
         for n, curve in enumerate(plan.curves):
             amplitudes = (1 / snr + 10 ** (-floors_db[n] / 10)) ** -0.5 / 100
@@ -49,7 +51,7 @@ def totals_of(channels, bench="sim-pluto", overrides=(), chosen_on=None, floors_
 
 def summary_of(*args, **options):
     totals = totals_of(*args, **options)
-    return summarise(totals.plan, totals, Ending())
+    return run_of(totals).typed_summary
 
 
 def found(summary, code):
@@ -68,8 +70,8 @@ def test_repeated_placements_are_counted_and_are_no_win(different, repeats):
     summary = summary_of(channels, "sim-four-antennas", chosen_on=channels)
     (finding,) = found(summary, "repeated_placements")
     assert f"{repeats} of the 10 placements" in finding.observed
-    assert summary.gain.ci[0] > 1 and "beats" not in wording.verdict(summary)
-    assert "placements repeat" in wording.verdict(summary)
+    assert (summary.verdict.outcome, summary.verdict.doubt) == ("undecided", "dependent_placements")
+    assert summary.gain.ci is summary.main.dof_ci is summary.main.sum_rate_ci[0] is None
 
 
 def test_one_placements_fades_are_not_named_for_being_repeated():
@@ -96,7 +98,7 @@ def test_a_point_without_bit_errors_has_no_interval():
     totals = totals_of(rayleigh(10, 4, 4, 2))
     for number, sums in totals.placements.items():
         sums.bits[:], sums.bit_errors[:, 0] = 1000, 10 + number
-    with_errors, *without = summarise(totals.plan, totals, Ending()).main.ber_ci
+    with_errors, *without = run_of(totals).typed_summary.main.ber_ci
     assert with_errors[0] < 0.0145 < with_errors[1] and without == [None, None]
 
 
@@ -133,7 +135,7 @@ def test_the_best_baselines_floor_is_named_if_the_window_reaches_it(floor_db, na
     summary = summary_of(rayleigh(10, 4, 4, 2), floors_db=(34, floor_db))
     texts = [finding.observed for finding in found(summary, "floor")]
     assert ["OFDMA" in text and f"at {floor_db} dB" in text for text in texts] == [True] * named
-    assert f"For OFDMA, the error floor begins at {floor_db} dB" in result_table(summary.as_dict())
+    assert f"For OFDMA, the error floor begins at {floor_db} dB" in result_table(summary)
 
 
 @pytest.mark.parametrize("moving", [[], [0, 1, 2, 3], [1, 3]])
@@ -149,7 +151,9 @@ def test_a_slope_that_falls_short_for_no_known_reason_is_given_no_cause():
     totals = totals_of(rayleigh(10, 4, 4, 2), floors_db=(32, 32))
     survey = SimpleNamespace(links=[LinkQuality(1e4, 0, 0, 0, 0)] * 4)
     surveys = {name: [survey] for name in totals.plan.receivers}
-    evidence = Evidence(totals.plan.blind, surveys, totals.finished, measure_curves(totals))
+    run = run_of(totals)
+    curves = run.typed_summary.curves
+    evidence = Evidence(totals.plan.blind, surveys, run.results, run.channels, curves=curves)
     (finding,) = shortfall(evidence)
     assert (finding.code, finding.cause) == ("quality", "")
     assert "switch" not in finding.observed

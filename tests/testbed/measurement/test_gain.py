@@ -2,9 +2,8 @@ import numpy as np
 from pytest import approx
 from scipy import stats
 
-from testbed.measurement.intervals import interval
-from testbed.measurement.summary import Gain
-from testbed.measurement.verdict import gain
+from testbed.measurement.intervals import ratio_interval as interval
+from testbed.measurement.verdict import Gain, gain
 
 
 def test_the_gain_is_over_the_baseline_with_the_highest_mean():
@@ -31,19 +30,17 @@ def test_many_placements_give_fiellers_interval_for_a_ratio():
     assert interval(a, b) == approx([held[0], held[-1]], abs=0.06 * np.ptp(held))
 
 
-def test_a_baseline_far_behind_does_not_widen_the_interval():
-    rates, best = np.random.default_rng(0).normal([[12], [10]], 1, (2, 10))
-    assert gain(rates, {"ofdma": best, "tin": best / 5}, 0).ci == approx(interval(rates, best))
+def test_a_baseline_far_behind_does_not_widen_the_interval_however_much_it_scatters():
+    rng = np.random.default_rng(0)
+    rates, best = rng.normal([[12], [10]], 0.5, (2, 6))
+    found = gain(rates, {"ofdma": best, "tin": np.array([0.01, 0.02, 0.01, 0.03, 0.01, 4])}, 0)
+    assert found.ci == approx(interval(rates, best))
 
 
-def test_the_interval_holds_when_equal_baselines_alternate_as_the_best():
-    trials, rng = 300, np.random.default_rng(2)
-    honest = naive = 0
+def test_the_interval_holds_when_two_equal_baselines_alternate_as_the_best():
+    trials, rng, covered = 1000, np.random.default_rng(2), 0
     for _ in range(trials):
-        rates, baselines = rng.normal(11, 0.1, 10), dict(enumerate(rng.normal(10, 1, (4, 10))))
-        found = gain(rates, baselines, 0)
-        honest += found.ci[0] <= 1.1 <= found.ci[1]
-        low, high = interval(rates, baselines[found.over])
-        naive += low <= 1.1 <= high
-    assert honest >= stats.binom.ppf(0.001, trials, 0.95)
-    assert naive < honest
+        rates, baselines = rng.normal(11, 0.1, 10), dict(enumerate(rng.normal(10, 1, (2, 10))))
+        low, high = gain(rates, baselines, 0).ci
+        covered += low <= 1.1 <= high
+    assert covered / trials == approx(0.95, abs=4 * np.sqrt(0.95 * 0.05 / trials))

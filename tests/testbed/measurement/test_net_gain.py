@@ -1,15 +1,12 @@
-"""Each curve pays for the header that it needs, and a win needs both gains."""
+"""Each curve pays for the header that it needs, and a win needs the net gain."""
 
 import json
 
 import pytest
-from msgspec.structs import replace
 from pytest import approx
 
 import testbed
 from testbed.config.run_plan import load_plan
-from testbed.measurement.summary import Gain
-from testbed.report import wording
 
 SMALL = {
     "experiment.placements": 2,
@@ -27,26 +24,31 @@ def run(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("users", "combs", "symbols", "header", "freed"),
-    [(4, 1, 117, 33, 3 + 12), (8, 1, 141, 61, 3 + 24), (4, 4, 117, 21, 3 + 3)],
+    ("bench", "users", "symbols", "header", "best", "needed"),
+    [
+        ("sim-broadcast", 4, 135, 15, "alamouti", 7),
+        ("sim-pluto", 4, 121, 25, "ofdma", 6),
+        ("sim-four-antennas", 4, 201, 21, "ofdma", 6),
+        ("sim-four-antennas", 8, 197, 37, "ofdma", 6),
+    ],
 )
-def test_still_antennas_pay_for_no_probe_and_one_modes_training(
-    users, combs, symbols, header, freed
+def test_a_baseline_pays_only_for_the_header_that_it_needs_alone(
+    bench, users, symbols, header, best, needed
 ):
-    keys = {"scheme.users": users, "frame.training_combs": combs, "frame.duration_ms": 10}
-    plan = load_plan("sim-four-antennas", keys, 1)
+    plan = load_plan(bench, {"scheme.users": users})
     assert (plan.layout.symbols, plan.layout.header_symbols) == (symbols, header)
-    counted = [plan.waveform.net_share(n) * symbols * 80 / 48 for n in range(len(plan.curves))]
-    assert counted == approx([symbols - header, *[symbols - header + freed] * 4])
+    curves = plan.main, plan.curves[plan.curve_index(best)]
+    counted = [plan.net_share(curve, plan.main) * symbols * 80 / 48 for curve in curves]
+    assert counted == approx([symbols - header, symbols - needed])
 
 
 def test_the_net_gain_is_the_ratio_of_the_net_rates_and_is_shown(run):
     summary = run.typed_summary
     own, ofdma = (curve.net_sum_rate[-1] for curve in summary.curves.values())
     assert summary.net_gain.ratio == approx(own / ofdma)
-    assert summary.net_gain.ratio == approx(summary.gain.ratio * 180 / 186)
+    assert summary.net_gain.ratio == approx(summary.gain.ratio * 180 / 195)
     shown = f"{summary.net_gain.ratio:.2f}"
-    assert f"Net  {shown}" in str(run)
+    assert f"Net   {shown}" in str(run)
     assert f"{shown} × net" in (run.folder / "report.html").read_text()
 
 
@@ -63,27 +65,10 @@ def test_frames_with_short_training_replay(run, tmp_path):
     assert again.channels == approx(run.channels, rel=1e-3, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    ("net", "ci", "said"),
-    [
-        (1.06, [1.04, 1.08], "beats"),
-        (1.01, [0.99, 1.03], "net gain's interval includes 1"),
-        (0.93, [0.92, 0.94], "After paying for the header it loses."),
-        (0.99, [0.96, 1.02], "it loses, but that interval includes 1"),
-    ],
-)
-def test_beating_a_baseline_needs_both_gains(run, net, ci, said):
-    gains = {"gain": Gain("ofdma", -10, 1.1, [1.08, 1.12]), "net_gain": Gain("ofdma", -10, net, ci)}
-    verdict = wording.verdict(replace(run.typed_summary, **gains))
-    assert said in verdict and ("beats" in verdict) == (said == "beats")
-
-
-def test_an_earlier_releases_summary_keeps_its_net_rates_and_gets_a_fair_net_gain(run, caplog):
+def test_the_summary_follows_from_the_results_and_not_from_its_file(run):
     stored = json.loads(text := (path := run.folder / "summary.json").read_text())
-    del stored["net_gain"]
-    stored["curves"]["ofdma"]["net_sum_rate"] = [1.0, 2.0]
+    stored["net_gain"]["ratio"] = 9.0
     path.write_text(json.dumps(stored))
     loaded = testbed.load_run(run.folder).summary
     path.write_text(text)
-    assert loaded == stored | {"net_gain": run.summary["net_gain"]}
-    assert "whole header" in caplog.text
+    assert loaded == run.summary

@@ -9,10 +9,9 @@ import testbed
 from testbed.cli import bia
 from testbed.commands.compare import compare
 from testbed.errors import InputError
-from testbed.measurement.summarising import Ending, summarise
 from testbed.report.comparison import Comparison
-from testbed.report.run import gather
 from testbed.storage.records import Failure
+from tests import benches
 from tests.pages import rows_of
 from tests.testbed.measurement.test_findings_on_totals import measured_again, rayleigh, totals_of
 from tests.testbed.report.test_several_schemes import assert_fits, legend_of
@@ -22,8 +21,7 @@ CHANNELS = rayleigh(5, 4, 4, 4)
 
 def run_of(folder, channels, bench="sim-pluto", notes=()):
     totals = totals_of(channels, bench)
-    summary = summarise(totals.plan, totals, Ending(notes=notes))
-    return gather(folder, totals.plan, totals, summary.as_dict())
+    return benches.run_of(totals, folder, notes=notes)
 
 
 @pytest.mark.parametrize(
@@ -52,10 +50,7 @@ TWO_MODES = rayleigh(6, 4, 4, 2)
 
 
 def comparison_of(folder, **totals):
-    runs = {
-        label: gather(folder, each.plan, each, summarise(each.plan, each, Ending()).as_dict())
-        for label, each in totals.items()
-    }
+    runs = {label: benches.run_of(each, folder) for label, each in totals.items()}
     return Comparison(folder, runs, ("bia", "ofdma"))
 
 

@@ -13,19 +13,20 @@ from testbed.commands.run import run
 from testbed.config.run_plan import RunPlan, load_plan
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import RunError
-from testbed.measurement.summarising import Ending, summarise
+from testbed.measurement.summarising import Ending
 from testbed.measurement.summary import StoredFinding
 from testbed.measurement.totals import Placement, Totals
-from testbed.report import outputs, wording
+from testbed.report import wording
 from testbed.report.figures.curves import local_slope
 from testbed.report.figures.floor_plan import floor_plan
 from testbed.report.figures.loops import MAX_POINTS, worst_of_each_span
 from testbed.report.figures.receivers import mode_difference
 from testbed.report.figures.series import series_of
 from testbed.report.page import page as render
-from testbed.report.run import gather
+from testbed.report.run import write_outputs
 from testbed.storage import run_folder
 from testbed.storage.records import Event, Loops, Part, Radios
+from tests.benches import run_of
 from tests.disks import fill_disk
 from tests.pages import Page, rows_of
 from tests.testbed.report.test_scheme_view import BROADCAST
@@ -59,7 +60,7 @@ def made_up(overrides, placements, dof=1.25):
 
 
 def reported(folder, plan, totals, error=""):
-    outputs.write_outputs(folder, totals, Ending(error), report=True)
+    write_outputs(folder, totals, Ending(error), report=True)
     return Page(folder)
 
 
@@ -139,7 +140,7 @@ def test_a_run_with_no_placement_shows_its_error_and_no_dof(tmp_path):
 
 @pytest.mark.parametrize("in_error", [False, True])
 def test_a_finding_is_left_out_of_the_cautions_by_its_flag_and_not_by_its_text(in_error):
-    summary = summarise(*made_up({}, 0), Ending("receiver 2 clips."))
+    summary = run_of(made_up({}, 0)[1], error="receiver 2 clips.").typed_summary
     summary.findings = [StoredFinding("clipping", "", "receiver 2 clips.", in_error=in_error)]
     assert ("receiver 2 clips." in render("cautions.html", summary=summary)) != in_error
     assert "receiver 2 clips." in render("cautions.html", summary=summary, label="compared run")
@@ -188,8 +189,8 @@ def test_a_scheme_that_does_not_decode_says_why_it_misses_its_certificate(tmp_pa
 
 
 def test_the_local_slope_of_a_straight_line_is_its_dof(tmp_path):
-    plan, totals = made_up({"experiment.power_db": [-30, -27, -10, 0]}, 1, dof=1.5)
-    result = outputs.write_outputs(tmp_path, plan, totals, Ending(), report=False)
+    _plan, totals = made_up({"experiment.power_db": [-30, -27, -10, 0]}, 1, dof=1.5)
+    result = write_outputs(tmp_path, totals, Ending(), report=False)
     line = local_slope(series_of(result)).axes[0].lines[0]
     np.testing.assert_allclose(line.get_xydata(), [[31.5, 1.5], [41.5, 1.5], [55, 1.5]])
     assert not (tmp_path / "report.html").exists()
@@ -197,7 +198,7 @@ def test_the_local_slope_of_a_straight_line_is_its_dof(tmp_path):
 
 def test_a_crossover_at_the_lowest_snr_is_not_reported_as_a_crossing():
     found = {"equal_peak_power": 10.0, "equal_average_power": None, "tdma_best_mode": 17.26}
-    summary = summarise(*made_up({"experiment.power_db": [-50, -30]}, 1), Ending())
+    summary = run_of(made_up({"experiment.power_db": [-50, -30]}, 1)[1]).typed_summary
     summary.main.snr_db = [10.0, 30.0]
     summary.crossover_db, summary.overtakes_db = found, {"tdma": found["equal_peak_power"]}
     peak, average, best = wording.crossovers(summary).values()
@@ -206,11 +207,11 @@ def test_a_crossover_at_the_lowest_snr_is_not_reported_as_a_crossing():
 
 
 def test_a_factor_common_to_all_links_shows_as_no_separation(tmp_path):
-    plan, totals = made_up({"scheme.users": 2, "experiment.power_db": [0]}, 1)
+    _plan, totals = made_up({"scheme.users": 2, "experiment.power_db": [0]}, 1)
     channel = totals.placements[0].channel
     channel[0, :, 1] = 1j * channel[0, :, 0]
     channel[1] = 700 * np.array([[1, 1], [1, -1]])[..., None]
-    result = outputs.write_outputs(tmp_path, plan, totals, Ending(), report=False)
+    result = write_outputs(tmp_path, totals, Ending(), report=False)
     assert result.summary["mode_separation"] == [[None, approx(0, abs=1e-3)], [approx(2), None]]
     cells = mode_difference(result).axes[0].texts
     assert [cell.get_text() for cell in cells] == ["0.00", "2.00"]
@@ -220,10 +221,10 @@ def test_a_broadcast_runs_figures_have_an_entry_for_each_transmit_antenna(tmp_pa
     (tmp_path / "scheme.json").write_text(scheme_json(BROADCAST))
     overrides = {"scheme.file": tmp_path / "scheme.json", "experiment.power_db": [0]}
     plan, totals = made_up(overrides | {"simulator.room.reflection": 0.3}, 1)
-    result = outputs.write_outputs(tmp_path, plan, totals, Ending(), report=True)
+    result = write_outputs(tmp_path, totals, Ending(), report=True)
     assert "show the receiver (rx) that wants it" in Page(tmp_path).text
     assert mode_difference(result).axes[0].collections[0].get_array().shape == (3, 2)
-    marks = {line.get_label(): line.get_xydata() for line in floor_plan(totals).axes[0].lines}
+    marks = {line.get_label(): line.get_xydata() for line in floor_plan(plan, [0]).axes[0].lines}
     assert len(marks["Transmit antennas"]) == 2
 
 
@@ -257,8 +258,7 @@ def test_the_figure_of_the_modes_plots_the_separation_that_its_caption_describes
     plan, totals = made_up({"scheme.users": 2, "experiment.power_db": [0]}, 1)
     channel = totals.placements[0].channel
     channel[:, :, 1] = 1j * channel[:, :, 0]
-    summary = summarise(plan, totals, Ending()).as_dict()
-    cells = mode_difference(gather(tmp_path, plan, totals, summary)).axes[0].collections[0]
+    cells = mode_difference(run_of(totals)).axes[0].collections[0]
     assert cells.get_array().max() == approx(0, abs=1e-3)
     assert (
         "It is 0 if the modes differ only by a common factor"

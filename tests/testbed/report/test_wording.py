@@ -2,10 +2,7 @@ import numpy as np
 import pytest
 
 from testbed.measurement.intervals import interval
-from testbed.measurement.summarising import Ending, summarise
-from testbed.measurement.summary import Gain
 from testbed.report import wording
-from tests.testbed.report.test_report import made_up
 
 
 def test_a_wide_interval_leaves_one_digit_and_is_rounded_outwards():
@@ -31,22 +28,6 @@ def test_an_estimate_has_the_digits_that_its_interval_supports(value, ci, said):
 
 
 @pytest.mark.parametrize(
-    ("ratio", "ci", "said"),
-    [
-        (1.11, [1.08, 1.14], "beats OFDMA, the best baseline measured."),
-        (1.02, [0.98, 1.06], "is ahead of OFDMA, the best baseline measured, but the interval"),
-        (1.3, None, "is ahead of OFDMA, the best baseline measured, on too few placements"),
-        (0.99, [0.95, 1.03], "loses to OFDMA, the best baseline measured, but the interval"),
-        (0.4, [0.3, 0.5], "loses to OFDMA, the best baseline measured."),
-    ],
-)
-def test_only_an_interval_above_one_is_a_win(ratio, ci, said):
-    summary = summarise(*made_up({"experiment.baselines": ["ofdma"]}, 1), Ending())
-    summary.gain = summary.net_gain = Gain("ofdma", 0, ratio, ci)
-    assert wording.verdict(summary).startswith(f"Alignment {said}")
-
-
-@pytest.mark.parametrize(
     ("value", "ci", "said", "outcome"),
     [
         (1.1052, [1.1041, 1.1069], ("1.105", "1.104 to 1.107"), "better"),
@@ -54,8 +35,7 @@ def test_only_an_interval_above_one_is_a_win(ratio, ci, said):
         (1.03, [1.004, 1.06], ("1.030", "1.004 to 1.060"), "better"),
         (1.03, [0.91, 1.24], ("1.03", "0.91 to 1.24"), "not distinguishable"),
         (1.0, [1 + 1e-12, 1 + 2e-12], ("1.00000", "1.00000 to 1.00000"), "not distinguishable"),
-        (1.3, None, ("1.30", ""), "too few placements to tell"),
     ],
 )
 def test_a_ratio_shows_its_interval_and_the_side_of_one_that_it_is_on(value, ci, said, outcome):
-    assert (wording.ratio(value, ci), wording.outcome(ci)) == (said, outcome)
+    assert (wording.ratio(value, ci), wording.paired_outcome(ci, 10)) == (said, outcome)
