@@ -2,12 +2,10 @@
 
 import matplotlib.font_manager  # noqa: F401
 
-from scheme import paired
 from simulator import emulator
-from testbed.config.plan import Plan
-from testbed.config.schema import Setup
+from testbed.config.plan import smallest_plan
 from testbed.nodes import decoding
 
 if __name__ == "__main__":
-    decoding.warm_up(Plan(Setup(), paired(2)))
+    decoding.warm_up(smallest_plan())
     emulator.warm_up()

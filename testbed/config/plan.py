@@ -17,11 +17,11 @@ from radio.frame.layout import Layout, baseline_header_symbols, can_train_short
 from radio.frame.ofdm import DATA
 from radio.frame.waveform import MAX_COMBS, Waveform
 from radio.receive.own_equaliser import OwnEqualiser
-from scheme import EqualiserKind, Scheme, SchemeError
+from scheme import EqualiserKind, Scheme, SchemeError, paired
 from scheme.baselines import applicable
 from scheme.equalisers import EQUALISERS
 from testbed.config.curves import LABELS, LIMIT, MAIN, Curve, Role, compared_curve
-from testbed.config.schema import ReceiverEntry, Setup, TransmitterEntry
+from testbed.config.schema import ExperimentSection, ReceiverEntry, Setup, TransmitterEntry
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import InputError
 
@@ -309,3 +309,9 @@ class Plan:
         }
         encode = msgspec.json.encode
         return {name: hashlib.sha256(encode(part)).hexdigest()[:16] for name, part in parts.items()}
+
+
+def smallest_plan() -> Plan:
+    """Two users at one power, which is enough to compile the receiver's loops."""
+    experiment = ExperimentSection(power_db=(0.0,), baselines=(), window_db=(0.0, 1.0))
+    return Plan(Setup(experiment=experiment), paired(2))

@@ -21,10 +21,8 @@ from collections.abc import Iterable, Iterator
 from multiprocessing.connection import Connection, Pipe, wait
 from pathlib import Path
 
-from scheme import paired
-from testbed.config.plan import AIR, Plan
+from testbed.config.plan import AIR, smallest_plan
 from testbed.config.run_plan import RunPlan
-from testbed.config.schema import Setup
 from testbed.errors import InputError, RunError
 from testbed.nodes.decoding import warm_up
 from testbed.runtime import air_loop, node_loop
@@ -38,7 +36,7 @@ def main(arguments: list[str]) -> int:
     pipes = {name: Connection(int(fd)) for name, fd in (a.split("=") for a in arguments)}
     gc.set_threshold(50_000)
     with _ending_if_closed(pipes.values()):  # the first compilation takes half a minute
-        warm_up(Plan(Setup(), paired(2)))
+        warm_up(smallest_plan())
     gc.freeze()  # otherwise each child's collector would touch, and so copy, every inherited page
     wires = {name: socket.socketpair() for name in pipes if name != AIR}
     ends = {name: {AIR: near} for name, (near, _) in wires.items()}
