@@ -1,18 +1,35 @@
-"""The sockets and threads of a virtual radio."""
+"""What all virtual radios share: their sockets and threads, and the record of what they emit."""
 
 import contextlib
+import math
 import select
 import socket
 import threading
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 LOOPBACK = "127.0.0.1"
 
+UNLOCKED_HZ = math.inf
+"""Stands for the carrier of a synthesiser that is searching for its lock after a retune."""
+
+
+class Emission(NamedTuple):
+    """The true state of a transmit channel that is switched on, which no host can read back."""
+
+    channel: int
+    carrier_hz: float
+    gain_db: float
+
 
 class LoopbackServer(ABC):
-    """Serves a radio at `uri`, on loopback only. Port 0 takes a free one."""
+    """Serves a radio at `uri`, on loopback only. Port 0 takes a free one.
+
+    `emissions` collects every state in which its clients have made a channel transmit.
+    """
 
     uri: str
+    emissions: set[Emission]
 
     def __init__(self, port: int) -> None:
         self._listener = socket.create_server((LOOPBACK, port))

@@ -1,5 +1,8 @@
 """A Pluto as a `radio.device.TransmitRadio`."""
 
+import contextlib
+from collections.abc import Iterator
+
 from radio.device import RadioSettings, Samples
 from radio.pluto import controls
 from radio.pluto.base import Pluto
@@ -25,7 +28,7 @@ class PlutoTransmitter(Pluto, QueuedTransmitter):
         name: str,
         settings: RadioSettings,
         timeout_s: float = 5.0,
-        calibrate: bool = True,
+        calibrate: bool = False,
     ) -> None:
         self._calibrate = calibrate
         self._carrier_hz = settings.carrier_hz
@@ -33,10 +36,27 @@ class PlutoTransmitter(Pluto, QueuedTransmitter):
         super().__init__(uri, name, settings, timeout_s)
 
     def tune(self, carrier_hz: int) -> None:
-        with self._client.lock:
-            self._check()
+        with self._attenuated():
             controls.tune(self._client, controls.TX_LO, carrier_hz)
             self._carrier_hz = carrier_hz
+
+    def correct_crystal(self, error_ppm: float) -> float:
+        with self._attenuated():
+            return super().correct_crystal(error_ppm)
+
+    @contextlib.contextmanager
+    def _attenuated(self) -> Iterator[None]:
+        """Attenuate fully within the block, since a synthesiser is off its carrier as it locks."""
+        with self._client.lock:
+            self._check()
+            gains_db = self._gains_db if self._keyed else []
+            self._set_gains([controls.FULL_ATTENUATION_DB] * len(gains_db))
+            yield
+            self._set_gains(gains_db)
+
+    def _set_gains(self, gains_db: list[float]) -> None:
+        for channel, gain_db in enumerate(gains_db):
+            self._client.set(controls.tx_gain(channel), gain_db)
 
     def _configure(self) -> None:
         client, gains_db = self._client, self._settings.gain_db
@@ -58,8 +78,7 @@ class PlutoTransmitter(Pluto, QueuedTransmitter):
         client = self._client
         client.set(controls.TX_LO_OFF, 0)
         controls.tune(client, controls.TX_LO, self._carrier_hz)
-        for channel, gain_db in enumerate(self._gains_db):
-            client.set(controls.tx_gain(channel), gain_db)
+        self._set_gains(self._gains_db)
         if self._calibrate:  # otherwise image and LO leakage stay trimmed for the boot carrier
             client.write(controls.CALIBRATION, "tx_quad")
         self._keyed = True

@@ -34,11 +34,18 @@ def _queue_options(uri: str, direction: int, settings: RadioSettings) -> dict[st
 
 
 class SoapyRadio(StreamingRadio):
-    """A configured radio that neither streams nor radiates yet."""
+    """A configured radio that neither streams nor radiates yet.
+
+    With `calibrate`, a LimeSDR in either role calibrates its image and DC offset when its stream
+    starts. It does so with a tone from its transmitter, off the carrier and at a level of its own.
+    """
 
     DIRECTION: int
 
-    def __init__(self, uri: str, name: str, settings: RadioSettings, timeout_s: float) -> None:
+    def __init__(
+        self, uri: str, name: str, settings: RadioSettings, timeout_s: float, calibrate: bool
+    ) -> None:
+        self._calibrate = calibrate
         self._unit = Unit(uri, name, timeout_s, _queue_options(uri, self.DIRECTION, settings))
         super().__init__(settings, self._unit.error, (self._run,))
         self.serial = self._unit.serial
@@ -77,7 +84,7 @@ class SoapyRadio(StreamingRadio):
     def _stream_buffers(self) -> None:
         """Activate the stream, and transfer buffers until it fails or the radio is closed."""
 
-    def _set_up_stream(self, **more_options: str) -> None:
+    def _set_up_stream(self) -> None:
         count = len(self._settings.gain_db)
         depth = self._settings.queued_buffers * self._settings.buffer_samples
         # Each module ignores the others' keys. LimeSuite would queue four million samples.
@@ -86,7 +93,7 @@ class SoapyRadio(StreamingRadio):
             "buflen": BLADERF_BUFFER_SAMPLES,
             "buffers": max(4, count * depth // BLADERF_BUFFER_SAMPLES),
             "underflow_policy": "next_packet",
-            **more_options,
+            "skipCal": "false" if self._calibrate else "true",
         }
         channels = (c_size_t * count)(*range(count))
         arguments = (self.DIRECTION, b"CF32", channels, count, byref(make_table(options)))

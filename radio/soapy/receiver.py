@@ -32,6 +32,7 @@ class SoapyReceiver(SoapyRadio):
         dc_tracking: bool = True,
         quadrature_tracking: bool = True,
         freeze_quadrature: bool = False,
+        calibrate: bool = False,
     ) -> None:
         self._freeze_quadrature = freeze_quadrature
         self._loops = {"Gain": False, "DCOffset": dc_tracking}
@@ -42,7 +43,7 @@ class SoapyReceiver(SoapyRadio):
         self._blocks: deque[Block] = deque()
         self._gap = False
         self._due_ns: int | None = None
-        super().__init__(uri, name, settings, timeout_s)
+        super().__init__(uri, name, settings, timeout_s, calibrate)
 
     def tune(self, carrier_hz: int) -> None:
         super().tune(carrier_hz)

@@ -25,8 +25,7 @@ FPGA_QUEUE_SAMPLES = 32_768
 class SoapyTransmitter(SoapyRadio, QueuedTransmitter):
     """Transmits on one channel for each of `settings.gain_db`. `name` is for error messages.
 
-    It starts once `settings.queued_buffers` buffers have been written. With `calibrate`, a
-    LimeSDR first calibrates its transmitter.
+    It starts once `settings.queued_buffers` buffers have been written.
     """
 
     DIRECTION = TX
@@ -37,11 +36,24 @@ class SoapyTransmitter(SoapyRadio, QueuedTransmitter):
         name: str,
         settings: RadioSettings,
         timeout_s: float = 5.0,
-        calibrate: bool = True,
+        calibrate: bool = False,
     ) -> None:
-        self._calibrate = calibrate
+        self._keyed = False
         self._start_ns = 0
-        super().__init__(uri, name, settings, timeout_s)
+        super().__init__(uri, name, settings, timeout_s, calibrate)
+
+    def tune(self, carrier_hz: int) -> None:
+        """Mute the radio meanwhile, since a synthesiser is off its carrier as it locks."""
+        with self._unit.lock:
+            self._check()
+            self._unit.mute()
+            super().tune(carrier_hz)
+            if self._keyed and not self._stopping:
+                self._set_gains()
+
+    def _set_gains(self) -> None:
+        for channel, gain_db in enumerate(self._settings.gain_db):
+            self._unit.set_gain(TX, channel, gain_db)
 
     def _configure(self) -> None:
         # A radio whose own format is floating point states a full scale of 1.
@@ -88,10 +100,10 @@ class SoapyTransmitter(SoapyRadio, QueuedTransmitter):
     def _key_up(self) -> None:
         with self._unit.lock:
             self._check()  # under the lock, so that a radio that was just silenced stays silent
-            self._set_up_stream(skipCal=str(not self._calibrate).lower())
-            for channel, gain_db in enumerate(self._settings.gain_db):
-                self._unit.set_gain(TX, channel, gain_db)
-            self._activate()  # last, since a LimeSDR now calibrates for its gain
+            self._set_up_stream()
+            self._set_gains()
+            self._activate()  # last, since a LimeSDR that calibrates does so for its present gain
+            self._keyed = True
 
     def _write(self, samples: Samples, flags: int = 0, time_ns: int = 0) -> int:
         rows = (c_void_p * len(samples))(*(row.ctypes.data for row in samples))

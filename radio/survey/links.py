@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 
 from radio.arrays import Complex, Real, phasor, power
-from radio.frame import ofdm
+from radio.frame import ofdm, signals
 from radio.frame.layout import Layout
 from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS, USED_BINS
 
@@ -124,6 +124,23 @@ def common_image(mirror: Complex, weights: Real) -> float:
     pairs = weights.sum() ** 2 - (weights**2).sum()
     products = abs(weights @ mirror) ** 2 - weights**2 @ power(mirror)
     return float(products / pairs) if pairs > 1e-3 else 0.0
+
+
+def mixer_errors(windows: Complex, offset_hz: float, layout: Layout) -> Real:
+    """The fields of `MixerErrors` in one frame, from its (symbols, 64) FFT windows.
+
+    The noise is taken from the bins that the probe leaves empty, and is subtracted.
+    """
+    last_of_slots = layout.probe_at + layout.symbols_per_slot * np.array([1, 2]) - 1
+    derotation = phasor(-offset_hz / layout.sample_rate_hz * np.arange(FFT_SIZE))
+    dc = windows[layout.quiet_at].mean()
+    first, second = bins = ofdm.spectrum((windows[last_of_slots] - dc) * derotation)
+    tone = round(signals.TONE_CYCLES_PER_SAMPLE * FFT_SIZE)
+    advance = np.exp(2j * np.pi * signals.TONE_CYCLES_PER_SAMPLE * layout.slot_samples)
+    levels = power(bins).mean(axis=0)
+    noise = levels[SUBCARRIERS[np.abs(SUBCARRIERS) > tone]].mean()
+    steps = np.abs([second[tone] - first[tone] * advance, second[0] - first[0]]) ** 2 / 2
+    return np.array([levels[tone], levels[-tone], *steps], float) - float(noise)
 
 
 def common_step_db(levels: Real) -> float:

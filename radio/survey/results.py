@@ -48,6 +48,20 @@ class Switching(Struct, frozen=True):
     lasting: Figure
 
 
+class MixerErrors(Struct, frozen=True):
+    """The transmitters' IQ image and LO leakage in the edge probe, each beside its reference.
+
+    `image` is the power at the mirror frequency of the probe's `tone`. A receiver's own DC offset
+    is the same in every antenna mode, so LO leakage is measured by what a switch of mode changes:
+    `leakage_step` is the power of that change at 0 Hz, and `tone_step` at the tone's frequency.
+    """
+
+    tone: Figure
+    image: Figure
+    tone_step: Figure
+    leakage_step: Figure
+
+
 class SurveyResult(Struct, frozen=True, omit_defaults=True):
     """`links` runs over antennas. `image` is the receiver's own, as a share of the signal's power.
 
@@ -67,3 +81,4 @@ class SurveyResult(Struct, frozen=True, omit_defaults=True):
     switching: Switching | None = None
     gain_step_db: Figure = 0.0
     arrivals: tuple[Figure | None, ...] = ()
+    mixers: MixerErrors | None = None

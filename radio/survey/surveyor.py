@@ -15,7 +15,7 @@ from radio.receive.acquisition import Sighting
 from radio.receive.estimation import rounding_noise
 from radio.survey import links
 from radio.survey.foreign import read_quiet
-from radio.survey.results import LinkQuality, SurveyResult
+from radio.survey.results import LinkQuality, MixerErrors, SurveyResult
 from radio.survey.switching import switching
 
 MIRRORED_SEARCHES = 3
@@ -50,6 +50,7 @@ class Surveyor:
         self._times: list[Whole] = []
         self._spans: list[tuple[int, Complex]] = []
         self._powers: dict[int, Real] = {}
+        self._mixers: list[Real] = []
         self._preambles: list[tuple[list[int], links.Preambles]] = []
         self._sighted = np.zeros(layout.transmit_antennas)
         self._origins: dict[int, float] = {}
@@ -80,6 +81,7 @@ class Surveyor:
         if offsets_hz is not None:
             preambles = windows[layout.identifying_at[:, :2]] - self._windows[-1].mean()
             self._powers[number] = power(preambles).mean(axis=(1, 2))
+            self._mixers.append(links.mixer_errors(windows, float(offsets_hz.mean()), layout))
         if offsets_hz is not None and len(self._preambles) < IDLE_SYNCS:
             frames = [(n, 0, number, signals.IDLE_TAG) for n in range(layout.transmit_antennas)]
             self._keep_preambles(samples - self._windows[-1].mean(), frames, offsets_hz)
@@ -138,6 +140,7 @@ class Surveyor:
         levels = levels.reshape(-1, 2, self._layout.transmit_antennas) / quiet.noise
         first = min(self._origins.values(), default=0.0)
         arrivals = {antenna: round(at - first, 1) for antenna, at in self._origins.items()}
+        mixers = np.sum(self._mixers, axis=0) / quiet.noise
         return SurveyResult(
             measured,
             image,
@@ -148,6 +151,7 @@ class Surveyor:
             switching(self._spans, self._layout.slot_samples, quiet.noise),
             links.common_step_db(levels),
             tuple(map(arrivals.get, range(self._layout.transmit_antennas))),
+            MixerErrors(*mixers.round(3).tolist()) if self._mixers else None,
         )
 
     def _keep_origins(self, found: Sequence[Sighting]) -> list[float]:

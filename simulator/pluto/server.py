@@ -26,6 +26,7 @@ class VirtualPluto(LoopbackServer):
 
     def __init__(self, device: Device, port: int = 0, one_client: bool = False) -> None:
         self.unit = Unit(device, one_client)
+        self.emissions = self.unit.transceiver.emissions
         super().__init__(port)
         self.uri = f"ip:{self.address}"
 

@@ -4,6 +4,7 @@ import errno
 import re
 
 from simulator.air.device import Device
+from simulator.loopback import UNLOCKED_HZ, Emission
 from simulator.pluto.attributes import (
     Attribute,
     Channel,
@@ -46,6 +47,7 @@ class Transceiver:
 
     def __init__(self, device: Device) -> None:
         self.calibration_bursts = 0
+        self.emissions: set[Emission] = set()
         self._device = device
         self._calibration_mode = "auto"
         self._calibrated_at_hz = device.tx_lo_hz
@@ -96,24 +98,40 @@ class Transceiver:
 
     def _tune_tx(self, text: str) -> None:
         self._device.tx_lo_hz = _integer(text, LO_RANGE_HZ, LO_STEP_HZ)
+        self._relock_tx()
+
+    def _relock_tx(self) -> None:
+        """The driver leaves the output on while the synthesiser calibrates its VCO and locks."""
+        self._note_emissions(UNLOCKED_HZ)
+        self._note_emissions(self._device.tx_lo_hz)
         moved_hz = abs(self._device.tx_lo_hz - self._calibrated_at_hz)
         if self._calibration_mode == "auto" and moved_hz > RECALIBRATION_STEP_HZ:
             self._calibrate()
 
     def _power_down_tx(self, text: str) -> None:
         self._device.tx_lo_on = not number(text, 0, 1)
+        self._note_emissions(self._device.tx_lo_hz)
 
     def _set_xo(self, text: str) -> None:
         self._device.xo_correction_hz = _integer(text, self._xo_range_hz)
+        self._relock_tx()
+
+    def _note_emissions(self, carrier_hz: float, only_chain: int | None = None) -> None:
+        for chain, gain_db in enumerate(self._device.tx_gain_db):
+            attenuated = gain_db == TX_GAIN_RANGE_DB[0]
+            if self._device.tx_lo_on and not attenuated and only_chain in (None, chain):
+                self.emissions.add(Emission(chain, carrier_hz, gain_db))
 
     def _retune_filters(self) -> None:
         if self._calibration_mode != "manual_tx_quad":
             self._calibrate()
 
     def _calibrate(self) -> None:
-        """Count a calibration burst. It radiates even if the LO is off: the driver powers it up."""
+        """Send a burst at full output, even if the LO is off: the driver powers it up."""
         self.calibration_bursts += 1
         self._calibrated_at_hz = self._device.tx_lo_hz
+        for chain in range(len(self._device.tx_gain_db)):
+            self.emissions.add(Emission(chain, self._calibrated_at_hz, TX_GAIN_RANGE_DB[1]))
 
     def _read_calibration_mode(self) -> str:
         # The driver may append a phase to this mode's name, so a client must allow for one.
@@ -170,6 +188,7 @@ class Transceiver:
         def write(text: str) -> None:
             steps = int(number(text, *TX_GAIN_RANGE_DB) / TX_GAIN_STEP_DB)
             gains_db[chain] = steps * TX_GAIN_STEP_DB
+            self._note_emissions(self._device.tx_lo_hz, chain)
 
         return {
             "hardwaregain": Attribute(lambda: f"{gains_db[chain]:.6f} dB", write),

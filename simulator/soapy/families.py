@@ -7,6 +7,7 @@ import math
 
 from radio.soapy.library import TX
 from simulator.air.device import Device
+from simulator.loopback import Emission
 from simulator.soapy.unit import RANGES, Unit
 
 
@@ -34,6 +35,7 @@ class LimeSdr(Unit):
     }
     REPORTS_UNDERFLOW = False  # It reports only those that last over 100 ms.
     NCO_SPAN = 31  # In sample rates. Carriers that are further apart move the LO alone.
+    CALIBRATION_OFFSET_HZ = 1e6
 
     def __init__(self, device: Device) -> None:
         super().__init__(device)
@@ -43,6 +45,12 @@ class LimeSdr(Unit):
     def set(self, name: str, direction: int, channel: int, text: str) -> None:
         if name != "clock":
             super().set(name, direction, channel, text)
+
+    def calibrate(self, direction: int, channels: int) -> None:
+        """Both directions calibrate with a tone from the transmitter, at a level of its own."""
+        tone_hz = float(self.get("carrier", direction)) + self.CALIBRATION_OFFSET_HZ
+        highest_db = self.RANGES["gain"][TX][1]
+        self.emissions.update(Emission(n, tone_hz, highest_db) for n in range(channels))
 
     def _set_transmit_gain(self, channel: int, gain_db: float) -> None:
         """Gains below 0 divide a calibrated integer setting, which may already be 1."""

@@ -101,9 +101,9 @@ private:
 
 // Holds one of the server's buffers in transit, with its channels one after another.
 struct Stream {
-    Stream(int port, int direction, size_t channels, const string &queue_samples)
+    Stream(int port, int direction, size_t channels, const string &queue_samples, int calibrates)
         : server(port), direction(direction), channels(channels),
-          length(std::stoul(server.ask("open", direction, channels, queue_samples))),
+          length(std::stoul(server.ask("open", direction, channels, queue_samples, calibrates))),
           samples(channels * length), at(direction == SOAPY_SDR_RX ? length : 0) {}
 
     // A piece never exceeds the MTU, and every third one has a pseudorandom smaller length.
@@ -222,7 +222,9 @@ public:
                                   const Kwargs &options) override {
         if (format != "CF32") throw std::runtime_error("the only format is CF32");
         const string queue = option(options, "bufferLength", "4194304"); // As LimeSuite.
-        auto *stream = new Stream(port_, way, std::max<size_t>(channels.size(), 1), queue);
+        const bool calibrates = option(options, "skipCal", "false") != "true";
+        auto *stream =
+            new Stream(port_, way, std::max<size_t>(channels.size(), 1), queue, calibrates);
         return reinterpret_cast<SoapySDR::Stream *>(stream);
     }
 

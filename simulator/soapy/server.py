@@ -24,6 +24,7 @@ class VirtualSoapy(LoopbackServer):
     def __init__(self, device: Device, port: int = 0, like: str = "") -> None:
         built()  # Building here keeps the nodes from all building at once.
         self.unit = UNITS.get(like, Unit)(device)
+        self.emissions = self.unit.emissions
         super().__init__(port)
         self.uri = f"soapy:driver={DRIVER},addr={self.address}"
         if like in UNITS:
@@ -85,7 +86,7 @@ class _Connection:
                 return " ".join(map(str, unit.RANGES[name][int(direction)])), b""
             case ["choices", name, direction]:
                 return " ".join(unit.CHOICES[name][int(direction)]), b""
-            case ["open", *numbers] if len(numbers) == 3:
+            case ["open", *numbers] if len(numbers) == 4:
                 self._stream = UnitStream(unit, *map(int, numbers))
                 return self._stream.shape[1], b""
             case ["set", name, direction, channel, value]:

@@ -19,7 +19,9 @@ class UnitStream:
     bladeRF. A client that disconnects without closing it leaves the carrier on.
     """
 
-    def __init__(self, unit: Unit, direction: int, channels: int, queue_samples: int) -> None:
+    def __init__(
+        self, unit: Unit, direction: int, channels: int, queue_samples: int, calibrates: int
+    ) -> None:
         if channels > unit.channels(direction):
             raise Refusal("invalid channel selection")
         self._unit, self._device, self._direction = unit, unit.device, direction
@@ -28,6 +30,7 @@ class UnitStream:
         self.shape = (channels, length)
         self._queue = Stream(length, max(-(-queue_samples // length), 1))
         self._side = "tx" if direction == TX else "rx"
+        self._calibrates = bool(calibrates)
         self._ticks = 0
         self._in_gap = False
         self._rate_hz = float(unit.get("rate", direction))
@@ -38,6 +41,8 @@ class UnitStream:
             unit.clock_ns = self._clock_ns
 
     def start(self) -> None:
+        if self._calibrates:
+            self._unit.calibrate(self._direction, self.shape[0])
         self._device.sample_rate_hz = round(self._rate_hz)
         self._device.underflow = self._device.overflow = False
         setattr(self._device, self._side, self._queue)

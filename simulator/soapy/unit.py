@@ -1,11 +1,11 @@
 """A virtual SoapySDR radio's settings. As in real modules, a value out of range is clamped."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 from radio.families import SOAPY
 from radio.soapy.library import RX, TX
 from simulator.air.device import Device
+from simulator.loopback import UNLOCKED_HZ, Emission
 
 RANGES: dict[str, tuple[tuple[float, float, float], ...]] = {
     # Each entry is (lowest, highest, step), first for transmitting and then for receiving.
@@ -23,14 +23,7 @@ CHOICES: dict[str, tuple[tuple[str, ...], ...]] = {
 }
 AT_BOOT = {"carrier": 2.4e9, "rate": 4e6, "bandwidth": 56e6}
 AT_BOOT |= {"automatic": 1, "dc_tracking": 1, "iq_correction": 0}
-
-
-class Emission(NamedTuple):
-    """The true state of a transmit channel that is switched on, which no host can read back."""
-
-    channel: int
-    carrier_hz: float
-    gain_db: float
+MUTED_DB = 0.0  # Every family's lowest transmit gain is at or below this.
 
 
 class Refusal(Exception):
@@ -74,6 +67,9 @@ class Unit:
         self.device.tx_lo_on, self._keyed_channels = True, channels
         self.key_ups += 1
         self.emissions.update(self.emitting())
+
+    def calibrate(self, direction: int, channels: int) -> None:
+        """Do what the module does on activating a stream that lacks the option `skipCal`."""
 
     def emitting(self) -> list[Emission]:
         """The present state of each channel that is switched on."""
@@ -134,7 +130,10 @@ class Unit:
     def _tune(self, direction: int, channel: int, carrier_hz: float, lo_only: bool) -> None:
         self._values["carrier", direction] = carrier_hz
         self.apply_carrier(direction)
-        self.emissions.update(self.emitting())
+        for emission in self.emitting():
+            self.emissions.add(emission)
+            if direction == TX and emission.gain_db > MUTED_DB:
+                self.emissions.add(emission._replace(carrier_hz=UNLOCKED_HZ))
 
     def _set_transmit_gain(self, channel: int, gain_db: float) -> None:
         """All families share one scale in the air, so a bench's gain gives the bench's SNR."""

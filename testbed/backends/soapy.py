@@ -53,6 +53,7 @@ def open_receiver(plan: Plan, node: str) -> SoapyReceiver:
             dc_tracking=stated.rf_dc_tracking or stated.baseband_dc_tracking,
             quadrature_tracking=stated.quadrature_tracking and not frozen,
             freeze_quadrature=stated.freeze_quadrature,
+            calibrate=stated.tx_calibration,
         )
 
 

@@ -164,12 +164,13 @@ class Lab(contextlib.ExitStack):
         ]
 
     def ever_keyed(self):
-        """The radios that have keyed up, which on a Pluto begins with a calibration."""
-        return [
-            name
-            for name, radio in self.radios.items()
-            if (self.plutos[name].calibration_bursts if name in self.plutos else radio.unit.key_ups)
-        ]
+        """The radios that have transmitted."""
+        return [name for name, radio in self.radios.items() if radio.emissions]
+
+    def emitted(self):
+        """Every carrier and gain at which any radio has transmitted."""
+        emissions = set().union(*(radio.emissions for radio in self.radios.values()))
+        return {(emission.carrier_hz, emission.gain_db) for emission in emissions}
 
     def channels(self, placement=0, hop_hz=0):
         """The true (subcarriers, users, transmit antennas, modes), with the receivers in passes."""

@@ -10,7 +10,7 @@ from testbed.commands.doctor import doctor
 from testbed.commands.run import run as run_bench
 from testbed.config.bundled import bundled_path
 from tests.closed_forms import broadcast_sum_rate
-from tests.lab.rig import BRIEF, CARRIER_HZ, assert_aligned, lab_tables, rate_at_30_db
+from tests.lab.rig import BRIEF, CARRIER_HZ, GAIN_DB, assert_aligned, lab_tables, rate_at_30_db
 
 pytestmark = pytest.mark.needs("libiio", "avr")
 
@@ -39,6 +39,7 @@ def test_two_plutos_pass_the_doctor_and_reach_the_broadcast_rates(open_lab):
 
     run = run_bench(lab.bench(), lab.out, report=False)
     assert run.summary["evidence"] == "emulated" and lab.unsafe() == []
+    assert lab.emitted() == {(tables["radio"]["carrier_hz"], tables["radio"]["tx_gain_db"])}
     for curve, form in ("bia", "sic"), ("alamouti", "alamouti"):
         ideal = broadcast_sum_rate(form, lab.channels(), 10**3)
         assert 0.85 * ideal < rate_at_30_db(lab.results(), curve)[0] < 1.03 * ideal
@@ -72,7 +73,7 @@ def test_hops_stay_in_the_band_radiate_no_burst_and_are_measured_once_settled(op
     assert carriers_hz[0] == CARRIER_HZ and np.abs(np.diff(carriers_hz)).min() > 100e6
     assert low_hz + 0.5e6 <= carriers_hz.min() and carriers_hz.max() <= high_hz - 0.5e6
     assert {device.tx_lo_hz for device in list(lab.devices.values())[:2]} == {carriers_hz[-1]}
-    assert [pluto.calibration_bursts for pluto in lab.plutos.values()] == [1, 1, 0]  # at keying
+    assert lab.emitted() == {(carrier_hz, GAIN_DB) for carrier_hz in carriers_hz}
     for placement, carrier_hz in enumerate(carriers_hz):
         assert_aligned(lab, placement, int(carrier_hz) - CARRIER_HZ)
     assert rate_at_30_db(lab.results(), "bia").size == 3

@@ -7,7 +7,7 @@ from pathlib import Path
 from testbed.backends.evidence import evidence_of
 from testbed.commands.doctor import devices, loops
 from testbed.commands.doctor.forecast import check_gain
-from testbed.commands.doctor.levels import check_levels
+from testbed.commands.doctor.levels import check_levels, check_mixers
 from testbed.commands.doctor.outcomes import checked, failure, skipped
 from testbed.commands.doctor.trial import Trial
 from testbed.commands.doctor.usb_budget import check_usb
@@ -19,7 +19,17 @@ from testbed.control.advice import still_open
 from testbed.errors import Finding, RunError
 from testbed.measurement import findings as diagnosis
 
-_AFTER_FINDINGS = ("board", "streams", "levels", "gains", "crystal", "antenna", "lock", "forecast")
+_AFTER_FINDINGS = (
+    "board",
+    "streams",
+    "levels",
+    "gains",
+    "mixers",
+    "crystal",
+    "antenna",
+    "lock",
+    "forecast",
+)
 _ON_AIR = ("findings", *_AFTER_FINDINGS)
 _CHECKED_ELSEWHERE = ("floor", "weak_links")
 
@@ -96,7 +106,11 @@ def _on_air(plan: RunPlan, failed: set[str]) -> Iterator[Finding]:
         yield from (skipped(check, "", "a failure above comes first") for check in _AFTER_FINDINGS)
         return
     found = [*loops.check_boards(trial), *loops.check_streams(trial), *check_levels(trial)]
-    found += [*loops.check_crystals(trial), *loops.check_antennas(trial)]
+    found += [
+        check_mixers(trial, causes),
+        *loops.check_crystals(trial),
+        *loops.check_antennas(trial),
+    ]
     yield from found
     yield loops.check_lock(trial, explained=any(finding.failed for finding in found))
     yield from [skipped("forecast", "", "it takes every receiver")] if failed else check_gain(trial)

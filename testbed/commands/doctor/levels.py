@@ -1,17 +1,20 @@
 """Each link's level, clipping, and the transmit gains that balance the links."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
+from msgspec.structs import astuple
 
 from radio.arrays import Real, decibels
+from radio.frame.error_levels import RADIO_ERROR
 from radio.receive.acquisition import SEARCH_PPM
 from testbed.commands.doctor.outcomes import checked, skipped
 from testbed.commands.doctor.trial import Trial, View
 from testbed.config.run_plan import RunPlan
 from testbed.control.lock_failures import FOR_LOSS
 from testbed.errors import Finding, Outcome
+from testbed.measurement.findings import fixes
 from testbed.protocol import loss_reasons
 
 TARGET_DB = 40.0
@@ -28,6 +31,13 @@ ANTENNA_TOO_WEAK_DB = 30.0
 """Fading alone takes the mean of all links, or of one antenna's, this far below the target in
 about one placement in a million."""
 
+MIXER_RESOLUTION = 1e-6
+"""Of the signal: the filters' ringing hides an image or a leakage that is weaker than this."""
+
+MIXER_NOISE = 10.0
+"""Noise scatters a survey's sums by about 2.5, and a fault must exceed four times that."""
+
+_HIDE_MIXERS = ("image", "tone", "bursts", "switch")
 _OUT_OF_RANGE = (
     f"Otherwise a crystal may lie outside the search's ±{SEARCH_PPM:g} ppm: restart the radio."
 )
@@ -100,3 +110,36 @@ def _gains(plan: RunPlan, snr: Real) -> Finding:
         return checked("gains", "", f"{observed} That is too weak.", fix, fails=True)
     outcome = Outcome.WARNED if np.abs(short_db).max() > TOLERANCE_DB else Outcome.PASSED
     return Finding("gains", (), observed, fix=fix, outcome=outcome)
+
+
+def mixer_levels_db(trial: Trial, excluded: Collection[str]) -> tuple[float, float] | None:
+    """How far the transmitters' IQ image and LO leakage lie below their signal at full power.
+
+    It is measured at the receivers that are not `excluded`, and is None if noise would hide it.
+    """
+    measured = [
+        astuple(survey.mixers)
+        for node, surveys in trial.evidence.surveys.items()
+        for survey in surveys
+        if survey.mixers and node not in excluded
+    ]
+    tone, image, tone_step, leakage_step = np.reshape(measured, (-1, 4)).sum(axis=0)
+    if min(tone, tone_step) * RADIO_ERROR <= MIXER_NOISE * len(measured) ** 0.5:
+        return None
+    shares = np.maximum([image / tone, leakage_step / tone_step], MIXER_RESOLUTION)
+    return -decibels(shares[0]), -decibels(shares[1])
+
+
+def check_mixers(trial: Trial, causes: list[Finding]) -> Finding:
+    """Whether calibrating would help. `causes` are the findings that may disturb a receiver."""
+    excluded = {node for cause in causes if cause.code in _HIDE_MIXERS for node in cause.nodes}
+    if not (levels_db := mixer_levels_db(trial, excluded)):
+        return skipped("mixers", "", "noise or the receivers' own errors would hide them")
+    observed = (
+        f"the transmitters' IQ image is about {levels_db[0]:.0f} dB below their signal, and their "
+        f"LO leakage about {levels_db[1]:.0f} dB."
+    )
+    if min(levels_db) >= -decibels(RADIO_ERROR):
+        return checked("mixers", "", f"{observed} Neither exceeds a radio's other errors.")
+    fix = fixes.CALIBRATED if trial.plan.bench.radio.tx_calibration else fixes.UNCALIBRATED
+    return checked("mixers", "", observed, fix.on(trial.plan))

@@ -31,7 +31,7 @@ RECEIVED_CARRIER = Fix(
     *change("raise", "carrier_leak_db"),
     *change("check", "interferers"),
     lab="Move radio.carrier_hz. If the jumps follow it, they are the transmitters' carrier "
-    "leakage: restart those radios, so that they calibrate again.",
+    "leakage: `bia doctor` measures it, and says whether calibrating would help.",
 )
 GAIN_STEPS = Fix(
     ("remove gain_step_db from simulator.rx_defects", "rx_defects"),
@@ -46,8 +46,18 @@ SATURATION = Fix(
 )
 IMAGE = Fix(
     *change("raise", "rx_image_db"),
-    lab="Restart that radio with its antenna connected, so that it calibrates I against Q again, "
-    "and check radio.quadrature_tracking.",
+    lab="Check radio.quadrature_tracking, and restart that radio with its antenna connected. A "
+    "LimeSDR corrects its image only if radio.tx_calibration is true.",
+)
+UNCALIBRATED = Fix(
+    *change("raise", "image_db", "carrier_leak_db"),
+    lab="Calibrating would help. Set radio.tx_calibration = true, if your licence or your "
+    "shielding allows each radio a short burst at full output.",
+)
+CALIBRATED = Fix(
+    *change("raise", "image_db", "carrier_leak_db"),
+    lab="The radios have calibrated already. Let them warm up, check that their antennas are "
+    "connected, and exchange them one at a time.",
 )
 INVERTED = Fix(
     ("take it out of simulator.inverted", "inverted"),

@@ -39,7 +39,7 @@ def usb_rig():
         yield rig
 
 
-def transmitter(rig, timeout_s=20, calibrate=True, **changes):
+def transmitter(rig, timeout_s=20, calibrate=False, **changes):
     settings = dataclasses.replace(SETTINGS, **changes)
     return closing(PlutoTransmitter(rig.uri, "transmitter 2", settings, timeout_s, calibrate))
 
@@ -302,7 +302,7 @@ def test_samples_move_while_a_retune_holds_the_control_connection(rig):
 
 
 def test_the_only_calibration_comes_before_the_first_sample(rig):
-    with transmitter(rig) as radio:
+    with transmitter(rig, calibrate=True) as radio:
         send(radio, DEPTH)
         stream = eventually(lambda: rig.device.tx)
         assert rig.pluto.calibration_bursts == 1
@@ -399,7 +399,7 @@ def test_a_one_client_radio_is_waited_for_and_then_named_as_busy(usb_rig):
 
 
 def test_a_transmitter_can_start_without_any_calibration(rig):
-    with transmitter(rig, calibrate=False) as radio:
+    with transmitter(rig) as radio:
         send(radio, 10)
         assert eventually(lambda: rig.played) and rig.device.tx_lo_on
     assert rig.pluto.calibration_bursts == 0

@@ -1,6 +1,7 @@
 """The virtual Pluto as pyadi-iio and libiio's own tools see it, with no driver in between."""
 
 import errno
+import math
 import socket
 import subprocess
 import sys
@@ -184,6 +185,14 @@ def test_a_rate_write_calibrates_except_in_manual_tx_quad_mode(rig, sdr, mode, b
     sdr._set_iio_dev_attr("calib_mode", mode)
     sdr._set_iio_attr("voltage0", "sampling_frequency", False, 4_000_000)
     assert rig.pluto.calibration_bursts == bursts
+
+
+def test_a_retune_radiates_off_the_carrier_and_a_calibration_at_full_output(rig, sdr):
+    sdr.tx_hardwaregain_chan0 = -30
+    sdr.tx_lo += 10_000_000
+    assert (0, math.inf, -30) in rig.pluto.emissions
+    sdr.tx_lo += 200_000_000
+    assert (0, sdr.tx_lo, 0) in rig.pluto.emissions
 
 
 def test_an_lo_that_is_off_does_not_stop_a_calibration(rig, sdr):

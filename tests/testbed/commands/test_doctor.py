@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from testbed.commands.doctor import Outcome, doctor
+from testbed.commands.doctor.levels import check_mixers, mixer_levels_db
 from testbed.commands.doctor.trial import Trial
 from testbed.config.run_plan import load_plan
 from tests.benches import bia
@@ -56,7 +57,7 @@ def healthy(tmp_path_factory):
 def test_a_healthy_bench_passes_every_check_in_the_order_of_debugging(healthy):
     assert list(dict.fromkeys(finding.check for finding in healthy)) == [
         *("libraries", "radio", "controller", "evidence", "findings", "board", "streams", "levels"),
-        *("gains", "crystal", "antenna", "lock", "forecast", "floor"),
+        *("gains", "mixers", "crystal", "antenna", "lock", "forecast", "floor"),
     ]
     assert {finding.outcome for finding in healthy[3:]} == {Outcome.PASSED}
     assert "simulated" in of(healthy, "evidence")[0].result
@@ -65,6 +66,17 @@ def test_a_healthy_bench_passes_every_check_in_the_order_of_debugging(healthy):
 def test_each_links_level_is_measured(healthy):
     levels_db = numbers(r"SNR ([\d, ]+) dB", of(healthy, "levels"))
     np.testing.assert_allclose(levels_db, 40 + LINKS_DB, atol=1)
+
+
+@pytest.mark.parametrize(("image_db", "leakage_db"), [(50, 50), (32, 50), (50, 33)])
+def test_the_transmit_image_and_lo_leakage_are_measured(tmp_path, image_db, leakage_db):
+    mixers = {"simulator.image_db": image_db, "simulator.carrier_leak_db": leakage_db}
+    overrides = flat_channels(tmp_path, np.zeros((3, 3))) | SMALL | {"scheme.users": 3}
+    trial = Trial(plan := load_plan("sim-pluto", overrides | mixers), plan.receivers)
+    trial.run()
+    # The transmitters' errors add with random phases, which scatters their sum by a few dB.
+    assert mixer_levels_db(trial, ()) == pytest.approx((image_db, leakage_db), abs=5)
+    assert bool(check_mixers(trial, []).fix) == (min(image_db, leakage_db) < 40)
 
 
 def test_each_crystal_is_measured_against_the_mean_of_all(healthy):
