@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radio.arrays import Complex, Real, Whole
+from radio.arrays import Complex, Real, Whole, phasor, power
 from radio.device import Samples
 from radio.frame import signals
 from radio.frame.error_levels import NEIGHBOUR_DISTORTION, OWN_DISTORTION
 from radio.frame.layout import Layout
+from radio.frame.ofdm import GUARD_BINS, USED_BINS
 from radio.frame.waveform import Waveform
-from radio.receive import estimation, interpolation, symbols, sync
+from radio.receive import echoes, estimation, interpolation, symbols, sync
 from radio.receive.sync import NOISE_MARGIN, SyncReading
 
 GUARD_MARGIN = 2 * NOISE_MARGIN
@@ -18,6 +19,9 @@ GUARD_MARGIN = 2 * NOISE_MARGIN
 
 END_RINGING = 3 * NEIGHBOUR_DISTORTION
 """The most of a preamble's or frame ID's power that rings into the next symbol's guard band."""
+
+ECHO_MARGIN = 2.0
+"""One symbol's echoes, in any antenna mode, scatter up to this far above `echoes.error_share`."""
 
 
 class Header(NamedTuple):
@@ -28,8 +32,9 @@ class Header(NamedTuple):
     middle of the frame. It has the error `channel_variance`, and was estimated at the times
     `training_s`, (antennas, modes, 1), from symbols with the error `training_noise`.
     `peak_power` is the most that a payload subcarrier can hold, and `guard_power` the most that a
-    payload symbol has in the guard band. `ringing` is how much of that the header's full-power
-    symbols can explain. `interference` says that the header held foreign energy.
+    payload symbol has in the guard band beyond its echoes. `ringing` is how much of that the
+    header's full-power symbols can explain. `interference` says
+    that the header held external interference.
     """
 
     bins: Samples
@@ -84,6 +89,9 @@ class HeaderReader:
         )
         self._silence_at = np.array(layout.silence_at)
         self._payload_at = np.r_[layout.payload_spans(short=True)]
+        before, after = layout.payload_spans(short=True)
+        # These border on the header or on another frame, either of which may be at full power.
+        self._at_ends = np.isin(self._payload_at, [0, before.stop - 1, after.start, after.stop - 1])
 
     def read(
         self, samples: Samples, number: int, tag: int, offset_hz: float, noise_floor: float | None
@@ -92,6 +100,30 @@ class HeaderReader:
 
         `noise_floor` is the noise power of earlier frames, against which interference shows.
         """
+        header = self._read(samples, number, tag, offset_hz, noise_floor, 0.0)
+        floor = header.noise if noise_floor is None else noise_floor
+        if not (header.interference or (tag and guard_band_interference(header, floor))):
+            return header
+        # Long echoes look like interference. They are measured only now, because that is slow.
+        at, times_s = self._known_at[:, :2], self._layout.times_s
+        preambles = header.bins[at, USED_BINS] * self._known[:, :2].conj()
+        preambles *= phasor(-times_s[at] * header.offset_hz)
+        share = echoes.error_share(preambles, header.sync.ramp, self._layout.prefix_samples)
+        if not share:
+            return header
+        again = self._read(samples, number, tag, offset_hz, noise_floor, ECHO_MARGIN * share)
+        return again if again.sync.all_fit else header
+
+    def _read(
+        self,
+        samples: Samples,
+        number: int,
+        tag: int,
+        offset_hz: float,
+        noise_floor: float | None,
+        echo_share: float,
+    ) -> Header:
+        """`read`, where echoes may turn `echo_share` of a symbol's power into error."""
         layout = self._layout
         cycles = offset_hz / layout.sample_rate_hz
         bins, dc, guard = symbols.spectra(samples, layout.prefix_samples, cycles, self._payload_at)
@@ -107,6 +139,11 @@ class HeaderReader:
         reading = SyncReading._make(
             sync.measure(received, self._known, frame_id, noise_floor, lags, layout.symbol_s)
         )
+        if echo_share and not reading.all_fit:
+            floor = noise_floor + echo_share * reading.level.max() / NOISE_MARGIN
+            reading = SyncReading._make(
+                sync.measure(received, self._known, frame_id, floor, lags, layout.symbol_s)
+            )
         offset_hz += reading.mean_offset_hz
 
         training = (self._loaded if tag else self._idle)[number % len(self._idle)]
@@ -119,11 +156,23 @@ class HeaderReader:
             else estimation.smooth_responses(raw, reading.ramp)
         )
         strongest, peak_power = max(reading.level.tolist()), sum(levels.tolist())
-        unexplained = (training_noise - OWN_DISTORTION * levels).tolist()
+        echo, errors = echo_share * strongest, training_noise
+        if echo_share:
+            # A fit over frequency cannot follow long echoes, and leaves them in its residual.
+            if training.combs == 1:
+                errors = echoes.noise_beyond_echoes(raw, reading.ramp)
+            else:
+                errors = np.zeros_like(errors)  # A comb aliases every delay onto the echoes.
+            at_full_power = max(strongest, peak_power / self._amplitude(tag) ** 2)
+            sources = np.where(self._at_ends, at_full_power, peak_power)
+            guards = power(bins[self._payload_at][:, GUARD_BINS]).mean(axis=1)
+            guard = float((guards - echo_share * sources).max())
+        unexplained = max((errors - OWN_DISTORTION * levels).tolist()) - echo
         interference = (
             not reading.all_fit
-            or noise > NOISE_MARGIN * (noise_floor + rounding) + NEIGHBOUR_DISTORTION**2 * strongest
-            or max(unexplained)
+            or noise - echo
+            > NOISE_MARGIN * (noise_floor + rounding) + NEIGHBOUR_DISTORTION**2 * strongest
+            or unexplained
             > NOISE_MARGIN * noise_floor + NEIGHBOUR_DISTORTION * (strongest + peak_power)
         )
         # The header's first and last symbols ring into the payload, which may be in any mode.
@@ -134,7 +183,7 @@ class HeaderReader:
 
 
 def guard_band_interference(header: Header, noise_floor: float) -> bool:
-    """Whether the payload has foreign energy on the unused subcarriers.
+    """Whether the payload has external interference on the unused subcarriers.
 
     This shows a burst that misses the header, and does not depend on how well the scheme aligns.
     """

@@ -118,3 +118,38 @@ def test_no_antenna_is_detected_in_noise_or_in_silence(rng):
     header = FRAMES.reader.read(np.zeros(LAYOUT.samples, np.complex64), 0, FULL, 0.0, None)
     assert not header.sync.detected.any() and np.isfinite(header.channel).all()
     assert (header.offset_hz, header.sync.mean_delay_samples) == (0, 0)
+
+
+def with_echoes(rng, spread_samples, number, tag):
+    """Sixteen equally strong paths, centred in the prefix, which fade on each link and mode."""
+    delays = np.linspace(-1, 1, 16) * spread_samples * 3**0.5
+    paths = (FRAMES.arrive(gaussian(rng, 4, 2) / 4, number, tag, delays=d) for d in delays)
+    return sum(paths)
+
+
+@pytest.mark.parametrize("spread_samples", [3, 5, 8])
+@pytest.mark.parametrize("tag", [FULL, BACKED_OFF])
+def test_long_echoes_are_not_taken_for_interference(rng, spread_samples, tag):
+    for number in range(6):
+        header = FRAMES.read(rng, with_echoes(rng, spread_samples, number, tag), 50, number, tag)
+        assert not header.interference
+        assert not guard_band_interference(header, noise_power(50))
+
+
+@pytest.mark.parametrize(
+    ("symbol", "below_db"),
+    [
+        (5, 20),
+        (LAYOUT.preamble_at + 3, 0),
+        (LAYOUT.silence_at[0], 0),
+        (LAYOUT.training_at()[2, 1], 0),
+        (LAYOUT.frame_id_at + 3, 0),
+    ],
+    ids=["payload", "preamble", "silence", "training", "frame ID"],
+)
+def test_a_burst_as_strong_as_the_signal_is_flagged_among_long_echoes(rng, symbol, below_db):
+    tag = BACKED_OFF if below_db else FULL
+    samples = with_echoes(rng, 5, 0, tag)
+    samples[80 * symbol :][:80] += gaussian(rng, 80) * np.sqrt(noise_power(below_db))
+    header = FRAMES.read(rng, samples, 50, tag=tag)
+    assert header.interference or guard_band_interference(header, noise_power(50))
