@@ -8,7 +8,7 @@ import numpy as np
 from radio.arrays import Complex, Real
 from radio.device import Samples
 from radio.frame.ofdm import DATA, SUBCARRIERS
-from radio.frame.qam import bit_errors
+from radio.frame.qam import Labels, bit_errors
 from radio.frame.waveform import Waveform, comb_gains, comb_of_subcarriers
 from radio.receive import pilots, scoring, wanted_phase
 from radio.receive.header import Header
@@ -28,6 +28,16 @@ class Equalised(NamedTuple):
     symbols: Samples
     predicted_sinr: Real
     linear: bool = True
+
+
+class Cancelled(Equalised):
+    """The output of SIC, whose `symbols` have the known earlier symbols subtracted.
+
+    That gives the rate, since a code below capacity decodes each stream before it is cancelled.
+    An uncoded receiver subtracts its own `decisions`, so its bit errors are counted in those.
+    """
+
+    decisions: Labels
 
 
 class Score(NamedTuple):
@@ -123,8 +133,8 @@ class PayloadDecoder:
     ) -> Equalised:
         """Suppress the interference, then correct the wanted signal's phase by its pilots.
 
-        A user's `own` equaliser is then given the payload with that phase taken out. SIC subtracts
-        the earlier streams' symbols, which are the test data of frame `number`.
+        A user's `own` equaliser is then given the payload with that phase taken out. SIC needs the
+        frame's `number` for its test data.
         """
         channel, received = self.channel(header, motion), self.received(header, motion)
         gains = with_conjugates(channel) if self._conjugated.size else channel
@@ -144,10 +154,8 @@ class PayloadDecoder:
             grid, sinr = wanted_phase.mixed(_by_block(forward), grid), _by_stream(flat)
             mixing = _by_block(feedback + np.eye(len(grid), dtype=np.float32))
             rotations = self._rotations(header, motion, grid, sinr, mixing)[..., DATA]
-            as_received = self._known.data(number)[0] * rotations.conj()
-            grid[..., DATA] -= wanted_phase.mixed(_by_block(feedback)[:, DATA], as_received)
-        else:
-            rotations = self._rotations(header, motion, grid, sinr)[..., DATA]
+            return self._cancel(number, grid, _by_block(feedback)[:, DATA], rotations, sinr)
+        rotations = self._rotations(header, motion, grid, sinr)[..., DATA]
         symbols = np.ascontiguousarray(grid[..., DATA] * rotations, np.complex64)
         return Equalised(symbols, sinr.take(DATA, axis=2))
 
@@ -158,7 +166,11 @@ class PayloadDecoder:
         if self._cell_count < sent.size:
             symbols = np.where(self.cells, symbols, sent)  # What is not sent has no errors.
         sinr, plain_sinr = scoring.measured_sinr(symbols, sent, self._groups)
-        errors = bit_errors(self._constellation.decide(symbols), labels)
+        if isinstance(equalised, Cancelled):
+            decisions = equalised.decisions
+        else:
+            decisions = self._constellation.decide(symbols)
+        errors = bit_errors(decisions, labels)
         bits = self._cell_count * self._constellation.bits
         if not equalised.linear:
             sinr = np.minimum(sinr, scoring.decided_sinr(errors / bits, self._constellation.bits))
@@ -167,6 +179,25 @@ class PayloadDecoder:
     def rate(self, sinr: Real) -> float:
         """In bit per slot and subcarrier, from the SINR of each group."""
         return float(np.log1p(sinr).dot(self._rate_weights))
+
+    def _cancel(
+        self, number: int, grid: Samples, feedback: Complex, rotations: Complex, sinr: Real
+    ) -> Cancelled:
+        """ŝ = F·ŝ_mmse − B·s, once with the known s and once with hard decisions on each stream."""
+        sent, labels = self._known.data(number)
+        known = np.ascontiguousarray(grid[..., DATA] * rotations, np.complex64)
+        decided, decisions, earlier = known.copy(), np.empty_like(labels), np.empty_like(sent)
+        for n in range(len(sent)):
+            for before in range(n):
+                crosstalk = feedback[..., n, before] * rotations[n] * rotations[before].conj()
+                known[n] -= crosstalk * sent[before]
+                decided[n] -= crosstalk * earlier[before]
+            # A cell that is not sent has no errors.
+            decisions[n] = self._constellation.decide(np.where(self.cells[n], decided[n], sent[n]))
+            earlier[n] = self._constellation.symbols(decisions[n])
+        result = Cancelled(known, sinr.take(DATA, axis=2))
+        result.decisions = decisions
+        return result
 
     def _offsets_hz(self, header: Header, motion: Motion | None) -> Real:
         """(antennas,): the residual CFOs. A user's antennas on one radio pool their estimates."""

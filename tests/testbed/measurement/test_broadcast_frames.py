@@ -42,6 +42,33 @@ def test_frames_carry_the_rates_of_the_closed_forms(antennas, equaliser, tmp_pat
     assert (summary.still_limit is None) == (antennas == 2)
 
 
+def decision_feedback_ber(h, snr, rng, draws=4000):
+    """Uncoded QPSK through the MMSE-DFE of (…, n, n) channels, by a QR factorisation.
+
+    It detects stream 1 first (Wübben, Böhnke, Kühn and Kammeyer, IEEE VTC 2003).
+    """
+    h, size = h[..., ::-1] * snr**0.5, h.shape[-1]
+    q, r = np.linalg.qr(np.concatenate([h, np.broadcast_to(np.eye(size), h.shape)], axis=-2))
+    sent = rng.choice([-1.0, 1.0], (*h.shape[:-1], 2 * draws)).view(complex) / 2**0.5
+    z = q[..., :size, :].conj().swapaxes(-1, -2) @ (h @ sent + gaussian(rng, *sent.shape))
+    decided = np.zeros_like(sent)
+    for n in reversed(range(size)):
+        rest = (z - r @ decided)[..., n, :] / r[..., n, n, None]
+        decided[..., n, :] = np.sign(rest.view(float)).view(complex) / 2**0.5
+    return np.mean(decided.view(float) * sent.view(float) < 0)
+
+
+def test_sic_counts_the_bit_errors_of_cancelling_with_its_own_decisions(tmp_path):
+    rng = np.random.default_rng(6)
+    h = 1 + 0.15 * gaussian(rng, 2, 2, 2, 2)  # Alike columns spread each error.
+    keys = {"experiment_power_db": [-40], "experiment_frames_per_point": 4}
+    summary = on_channels(tmp_path, h, experiment_equaliser="sic", **keys)
+    # The shared slot has half the power, and the subtracted slot adds half its noise to it.
+    expected = decision_feedback_ber(h.swapaxes(-1, -2) / np.sqrt([[3], [1]]), 100, rng)
+    # Estimating the channel adds errors. Cancelling the known symbols would remove a third.
+    assert 0.92 < summary.main.ber[0] / expected < 1.35
+
+
 def test_separate_radios_cost_neither_alignment_nor_alamoutis_code_much(tmp_path):
     h = gaussian(np.random.default_rng(2), 3, 2, 2, 2)
     keys = {"experiment_power_db": [-10], "experiment_frames_per_point": 4}
