@@ -95,8 +95,10 @@ def _sinrs(
     return np.array(sinrs)
 
 
-@compiled_twin_of(_sinrs)
+@compiled_twin_of(_sinrs, TINY, VANISHING)
 def _sinrs_loop(
+    tiny: float,
+    vanishing: float,
     channels: Matrices,
     block: Block,
     cases: tuple[Real, Indices],
@@ -146,14 +148,14 @@ def _sinrs_loop(
             for n in range(_LANES):
                 scale[t, n] = 1 / np.sqrt(scale[t, n])
         for n in range(_LANES):
-            loading[n] = mmse + TINY
+            loading[n] = mmse + tiny
         for e in range(slot_of.size):
             s, t = stream_of[e], slot_of[e]
             i, mode, weight = antennas[s, t], played[case, modes[t]], weights[s, t]
             for n in range(_LANES):
                 value = h[i, mode, n] * weight
                 a[e, n] = value = complex(value.real * scale[t, n], value.imag * scale[t, n])
-                loading[n] += VANISHING * inner(value, value)
+                loading[n] += vanishing * inner(value, value)
 
     def add_up(from_stream: int) -> None:
         """Σ a·aᴴ over this stream and the later ones, and the drift's covariance over all."""
@@ -248,5 +250,5 @@ def _sinrs_loop(
                 substitute()
                 for n in range(count):
                     q = passed[n]
-                    sinr[case, stream, start + n] = q * q / max(q - q * q + error[n], TINY)
+                    sinr[case, stream, start + n] = q * q / max(q - q * q + error[n], tiny)
     return sinr

@@ -60,20 +60,20 @@ def _levels(
     return noise_power(bins, silent), rounding_noise(samples), clips(samples, limit)
 
 
-@compiled_twin_of(_levels)
+@compiled_twin_of(_levels, _AWAY_FROM_DC)
 def levels(
-    samples: Samples, bins: Complex, silent: Whole, limit: float
+    subcarriers: Whole, samples: Samples, bins: Complex, silent: Whole, limit: float
 ) -> tuple[float, float, bool]:
     energy, codes, bits, largest = 0.0, 0, samples.view(np.int32), np.int32(0)
     for symbol in silent:
-        for k in _AWAY_FROM_DC:
+        for k in subcarriers:
             tapered = bins[symbol, k] / 2 - (bins[symbol, k - 1] + bins[symbol, k + 1]) / 4
             energy += float(tapered.real) ** 2 + float(tapered.imag) ** 2
     for sample in samples[::_STRIDE]:
         codes |= int(sample.real * 2**24)
     for n in range(bits.size):  # Without their sign, floats are ordered as their bits are.
         largest = max(largest, np.int32(bits[n] & 0x7FFFFFFF))
-    noise, step = energy * 8 / 3 / (silent.size * _AWAY_FROM_DC.size), (codes & -codes) / 2**24
+    noise, step = energy * 8 / 3 / (silent.size * subcarriers.size), (codes & -codes) / 2**24
     return noise + 1e-30, step * step / 6, bool(largest >= np.float32(limit).view(np.int32))
 
 
@@ -96,8 +96,10 @@ def _smooth_responses(raw: Complex, sync_ramp: Complex) -> tuple[Complex, Real, 
     return channel, noise * kept / raw.shape[2], noise, power(channel).mean(axis=2).max(axis=1)
 
 
-@compiled_twin_of(_smooth_responses)
-def smooth_responses(raw: Complex, sync_ramp: Complex) -> tuple[Complex, Real, Real, Real]:
+@compiled_twin_of(_smooth_responses, _POLYNOMIALS)
+def smooth_responses(
+    basis: Real, raw: Complex, sync_ramp: Complex
+) -> tuple[Complex, Real, Real, Real]:
     antennas, modes, size = raw.shape
     channel, delay, half = np.zeros_like(raw), np.empty(size, np.complex64), size // 2
     variance, noise, strongest = np.zeros((3, antennas))
@@ -113,8 +115,8 @@ def smooth_responses(raw: Complex, sync_ramp: Complex) -> tuple[Complex, Real, R
         for mode, k in np.ndindex(modes, size):
             value = raw[a, mode, k] * delay[k].conjugate()
             for order in range(size):
-                real[mode, order] += _POLYNOMIALS[k, order] * value.real
-                imag[mode, order] += _POLYNOMIALS[k, order] * value.imag
+                real[mode, order] += basis[k, order] * value.real
+                imag[mode, order] += basis[k, order] * value.imag
         energy = real * real + imag * imag
         noise[a] = energy[:, MAX_ORDER:].mean()
         excess, best, kept = 0.0, 0.0, 1
@@ -126,6 +128,6 @@ def smooth_responses(raw: Complex, sync_ramp: Complex) -> tuple[Complex, Real, R
         for mode in range(modes):
             strongest[a] = max(strongest[a], energy[mode, :kept].sum() / size)
             for order, k in np.ndindex(kept, size):
-                term = complex(real[mode, order], imag[mode, order]) * _POLYNOMIALS[k, order]
+                term = complex(real[mode, order], imag[mode, order]) * basis[k, order]
                 channel[a, mode, k] += term * delay[k]
     return channel, variance, noise, strongest

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from radio.arrays import Complex, Real, power
+from radio.arrays import Complex, Real, Whole, power
 from radio.device import Samples
 from radio.frame.ofdm import DATA, PILOTS, SUBCARRIERS
 from scheme.compiled import compiled_twin_of
@@ -58,15 +58,23 @@ def _correct_phase(grid: Samples, pilots: Samples, sinr: Real, time: Real) -> Sa
     return np.asarray(corrected[..., DATA], np.complex64)
 
 
-@compiled_twin_of(_correct_phase)
-def correct_phase(grid: Samples, pilots: Samples, sinr: Real, time: Real) -> Samples:
+@compiled_twin_of(_correct_phase, PILOTS, DATA, _FREQUENCY)
+def correct_phase(
+    pilots_at: Whole,
+    data_at: Whole,
+    frequency: Real,
+    grid: Samples,
+    pilots: Samples,
+    sinr: Real,
+    time: Real,
+) -> Samples:
     size = len(time) + 2
     normal, fit, terms = np.eye(size) / (2 * PRIOR_RAD**2), np.zeros(size), np.ones(size)
-    for stream, block, n in np.ndindex(len(pilots), time.shape[1], PILOTS.size):
-        k = PILOTS[n]
+    for stream, block, n in np.ndindex(len(pilots), time.shape[1], pilots_at.size):
+        k = pilots_at[n]
         weight = sinr[stream, block % sinr.shape[1], k]  # Pilots have unit power.
         error = (grid[stream, block, k] * pilots[stream, block, n].conjugate()).imag
-        terms[1] = time[0, block] * _FREQUENCY[k]
+        terms[1] = time[0, block] * frequency[k]
         for i in range(2, size):
             terms[i] = time[i - 2, block]
         for i in range(size):
@@ -79,14 +87,14 @@ def correct_phase(grid: Samples, pilots: Samples, sinr: Real, time: Real) -> Sam
         for n in range(size):
             normal[j, n] -= factor * normal[i, n]
     fit /= np.diag(normal)
-    out = np.empty((*grid.shape[:2], DATA.size), np.complex64)
+    out = np.empty((*grid.shape[:2], data_at.size), np.complex64)
     for stream, block in np.ndindex(out.shape[:2]):
         phase, slope = fit[0], -fit[1] * time[0, block]
         for i in range(2, size):
             phase += fit[i] * time[i - 2, block]
         common = np.complex64(cmath.exp(-1j * phase))
-        for n in range(DATA.size):
-            angle = np.float32(slope) * _FREQUENCY[DATA[n]]  # It is small enough for a series.
+        for n in range(data_at.size):
+            angle = np.float32(slope) * frequency[data_at[n]]  # It is small enough for a series.
             tilt = np.complex64(complex(1 - angle * angle / 2, angle))
-            out[stream, block, n] = grid[stream, block, DATA[n]] * common * tilt
+            out[stream, block, n] = grid[stream, block, data_at[n]] * common * tilt
     return out

@@ -10,10 +10,13 @@ from radio.frame import ofdm
 from radio.frame.ofdm import FFT_SIZE, GUARD_BINS, USED_BINS
 from scheme.compiled import compiled_twin_of
 
-_BIT_REVERSED = np.array([int(f"{n:06b}"[::-1], 2) for n in range(FFT_SIZE)])
+_POINTS = 64
+"""The compiled FFT has six stages, so it is written for this `FFT_SIZE` alone."""
+
+_BIT_REVERSED = np.array([int(f"{n:06b}"[::-1], 2) for n in range(_POINTS)])
 _BUTTERFLIES = np.array([(n, n + d) for d in 2 ** np.arange(6) for n in range(64) if not n & d])
 _TWIDDLES = phasor(np.array([-(a % (b - a)) / (2 * (b - a)) for a, b in _BUTTERFLIES]))
-_MIDDLE = (FFT_SIZE - 1) / 2
+_MIDDLE = (_POINTS - 1) / 2
 
 
 def clips(samples: Samples, clip_level: float) -> bool:
@@ -36,39 +39,44 @@ def _spectra(
     return bins, dc, float(power(bins[payload_at][:, GUARD_BINS]).mean(axis=1).max())
 
 
-@compiled_twin_of(_spectra)
+@compiled_twin_of(_spectra, GUARD_BINS, _TWIDDLES)
 def spectra(
-    samples: Samples, prefix_samples: int, cycles: float, payload_at: Whole
+    guard_bins: Whole,
+    twiddles: Samples,
+    samples: Samples,
+    prefix_samples: int,
+    cycles: float,
+    payload_at: Whole,
 ) -> tuple[Samples, complex, float]:
     """A radix-2 FFT of all the symbols side by side, which is twice as fast as scipy's."""
-    step, stream = FFT_SIZE + prefix_samples, samples[prefix_samples // 2 :]
+    step, stream = _POINTS + prefix_samples, samples[prefix_samples // 2 :]
     count, total_i, total_q = samples.size // step, np.float32(0), np.float32(0)
     for s in range(count):
         window = stream[s * step :]
-        for n in range(FFT_SIZE):
+        for n in range(_POINTS):
             total_i, total_q = total_i + window[n].real, total_q + window[n].imag
-    dc = np.complex64(complex(total_i, total_q) / (count * FFT_SIZE))
-    real, imag = np.empty((FFT_SIZE, count), np.float32), np.empty((FFT_SIZE, count), np.float32)
-    for n in range(FFT_SIZE):
-        rotation = np.complex64(cmath.exp(-2j * np.pi * cycles * (n - _MIDDLE)) / FFT_SIZE**0.5)
+    dc = np.complex64(complex(total_i, total_q) / (count * _POINTS))
+    real, imag = np.empty((_POINTS, count), np.float32), np.empty((_POINTS, count), np.float32)
+    for n in range(_POINTS):
+        rotation = np.complex64(cmath.exp(-2j * np.pi * cycles * (n - _MIDDLE)) / _POINTS**0.5)
         x, y, column = real[_BIT_REVERSED[n]], imag[_BIT_REVERSED[n]], stream[n:]
         for s in range(count):
             value = (column[np.uint64(s * step)] - dc) * rotation
             x[s], y[s] = value.real, value.imag
-    for (a, b), twiddle in zip(_BUTTERFLIES, _TWIDDLES):  # noqa: B905 (numba has no strict)
+    for (a, b), twiddle in zip(_BUTTERFLIES, twiddles):  # noqa: B905 (numba has no strict)
         ax, ay, bx, by = real[a], imag[a], real[b], imag[b]
         for s in range(count):
             u = bx[s] * twiddle.real - by[s] * twiddle.imag
             v = bx[s] * twiddle.imag + by[s] * twiddle.real
             ax[s], ay[s], bx[s], by[s] = ax[s] + u, ay[s] + v, ax[s] - u, ay[s] - v
-    bins, guard = np.empty((count, FFT_SIZE), np.complex64), np.zeros(count, np.float32)
+    bins, guard = np.empty((count, _POINTS), np.complex64), np.zeros(count, np.float32)
     for s in range(count):
-        for k in range(FFT_SIZE):
+        for k in range(_POINTS):
             bins[s, k] = complex(real[k, s], imag[k, s])
-    for k in range(GUARD_BINS[0], GUARD_BINS[-1] + 1):
+    for k in range(guard_bins[0], guard_bins[-1] + 1):
         for s in range(count):
             guard[s] += real[k, s] * real[k, s] + imag[k, s] * imag[k, s]
-    return bins, complex(dc), guard[payload_at].max() / GUARD_BINS.size
+    return bins, complex(dc), guard[payload_at].max() / guard_bins.size
 
 
 def _gather(bins: Samples, at: Whole, times_s: Real, offset_hz: float, own_cycles: Real) -> Samples:
@@ -80,14 +88,16 @@ def _gather(bins: Samples, at: Whole, times_s: Real, offset_hz: float, own_cycle
     return np.asarray(bins[at, USED_BINS] * phasor(-times_s[at] * offset_hz - own_cycles))
 
 
-@compiled_twin_of(_gather)
-def gather(bins: Samples, at: Whole, times_s: Real, offset_hz: float, own_cycles: Real) -> Samples:
-    out, half = np.empty((*at.shape[:2], USED_BINS.size), np.complex64), USED_BINS.size // 2
+@compiled_twin_of(_gather, USED_BINS)
+def gather(
+    used_bins: Whole, bins: Samples, at: Whole, times_s: Real, offset_hz: float, own_cycles: Real
+) -> Samples:
+    out, half = np.empty((*at.shape[:2], used_bins.size), np.complex64), used_bins.size // 2
     for a, b, n in np.ndindex(at.shape):
         cycles = times_s[at[a, b, n]] * offset_hz + own_cycles[a, b, n]
         rotation, row = np.complex64(cmath.exp(-2j * np.pi * cycles)), bins[at[a, b, n]]
         if at.shape[2] > 1:
-            out[a, b, n] = row[USED_BINS[n]] * rotation
+            out[a, b, n] = row[used_bins[n]] * rotation
             continue
         below, above, used = row[-half:], row[1:], out[a, b]
         for k in range(half):

@@ -112,11 +112,23 @@ def _measure(
     return SyncReading(level, ramp, delay, offset_hz, variance_hz2, detected, all_fit, *means)
 
 
-@compiled_twin_of(_measure)
+@compiled_twin_of(
+    _measure, _ADJACENT, _SAMPLES_PER_RAD, TRANSMITTER_NOISE, OWN_DISTORTION, NEIGHBOUR_DISTORTION
+)
 def measure(
-    received: Complex, known: Complex, frame_id: Complex, noise: float, lags: Real, symbol_s: float
+    adjacent: Real,
+    samples_per_rad: float,
+    transmitter_noise: float,
+    own_distortion: float,
+    neighbour_distortion: float,
+    received: Complex,
+    known: Complex,
+    frame_id: Complex,
+    noise: float,
+    lags: Real,
+    symbol_s: float,
 ) -> tuple[Real, Complex, Real, Real, Real, NDArray[np.bool_], bool, float, float, Real]:
-    count, size = len(received), frame_id.size
+    count, size, pairs = len(received), frame_id.size, float(adjacent.sum())
     shared, level, misfit, apart, rough, delay, offset_hz, variance_hz2 = np.empty((8, count))
     ramp, h = np.zeros(count, np.complex128), np.empty((3, size), np.complex128)
     for a in range(count):
@@ -127,29 +139,29 @@ def measure(
                 sent = known[a, n, k] * frame_id[k] if n == 2 else known[a, n, k]
                 h[n, k] = np.complex128(received[a, n, k]) * sent.conjugate()
             for k in range(size - 1):
-                id_ramp += h[n, k + 1] * h[n, k].conjugate() * _ADJACENT[k]
+                id_ramp += h[n, k + 1] * h[n, k].conjugate() * adjacent[k]
             ramp[a] += id_ramp
         for k in range(size):
             near += h[1, k] * h[0, k].conjugate() * (1 / size)
             far += h[2, k] * (h[0, k] + h[1, k]).conjugate() * (1 / size)
             preamble += (h[0, k] * h[0, k].conjugate() + h[1, k] * h[1, k].conjugate()).real / size
             identifier += (h[2, k] * h[2, k].conjugate()).real / size
-        shared[a], delay[a] = abs(near), np.angle(ramp[a]) * _SAMPLES_PER_RAD
+        shared[a], delay[a] = abs(near), np.angle(ramp[a]) * samples_per_rad
         apart[a] = identifier - abs(far) ** 2 / (preamble + 2 * near.real + 1e-30)
-        rough[a], misfit[a] = identifier - abs(id_ramp) / _PAIRS, preamble / 2 - shared[a]
+        rough[a], misfit[a] = identifier - abs(id_ramp) / pairs, preamble / 2 - shared[a]
         level[a] = shared[a] * (identifier > FADED_SHARE * shared[a])
-        inverse_snr = noise / max(shared[a], _LEAST_SNR * noise) + TRANSMITTER_NOISE
+        inverse_snr = noise / max(shared[a], _LEAST_SNR * noise) + transmitter_noise
         variance = inverse_snr * (1 + inverse_snr / 2) / size / (2 * np.pi) ** 2
         cycles, lag_s = np.angle(far) / (2 * np.pi), lags[a] * symbol_s
         if variance**0.5 * lags[a] < COARSE_DEVIATION_CYCLES:
             cycles += np.rint(np.angle(near) / (2 * np.pi) * lags[a] - cycles)
         offset_hz[a], variance_hz2[a] = cycles / lag_s, variance / lag_s**2
     detected, all_fit, total, mean_delay, mean_hz = np.empty(count, np.bool_), True, 1e-30, 0.0, 0.0
-    allowed, moved = NOISE_MARGIN * noise + NEIGHBOUR_DISTORTION * max(level), max(shared)
+    allowed, moved = NOISE_MARGIN * noise + neighbour_distortion * max(level), max(shared)
     for a in range(count):
         changed = max(min(apart[a], rough[a]), apart[a] - MOTION_SHARE * moved)
         error = max(misfit[a], changed / 1.5)
-        fits = error < allowed + OWN_DISTORTION * level[a]
+        fits = error < allowed + own_distortion * level[a]
         all_fit, detected[a] = (
             all_fit and fits,
             fits and level[a] > DETECTION_SNR * max(error, noise),

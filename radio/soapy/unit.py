@@ -1,16 +1,17 @@
 """One open SoapySDR device, and the operations on it that need no stream."""
 
-import fcntl
 import itertools
 import math
 import os
 import tempfile
 import threading
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager, nullcontext
+from collections.abc import Mapping
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock
 
 from radio import exits
 from radio.device import Identity, RadioError
@@ -33,12 +34,9 @@ _SELECTORS = ("serial", "addr", "resource")
 _SERIAL_KEYS = ("mboard_serial", "boardSerialNumber", "serial")  # UHD, LimeSuite, bladeRF
 
 
-@contextmanager
-def _opening_alone() -> Iterator[None]:
-    """Wait until none of this user's other processes or threads is opening a radio."""
-    with Path(tempfile.gettempdir(), f"bia-testbed-{os.getuid()}-opening.lock").open("a") as file:
-        fcntl.flock(file, fcntl.LOCK_EX)
-        yield
+def _opening_alone() -> FileLock:
+    """The lock that this user's processes and threads hold while they open a radio."""
+    return FileLock(Path(tempfile.gettempdir(), f"bia-testbed-{os.getuid()}-opening.lock"))
 
 
 def _digits(serial: str) -> str:

@@ -140,7 +140,7 @@ def mixer_errors(windows: Complex, offset_hz: float, layout: Layout) -> Real:
     levels = power(bins).mean(axis=0)
     noise = levels[SUBCARRIERS[np.abs(SUBCARRIERS) > tone]].mean()
     steps = np.abs([second[tone] - first[tone] * advance, second[0] - first[0]]) ** 2 / 2
-    return np.array([levels[tone], levels[-tone], *steps], float) - float(noise)
+    return np.asarray(np.array([levels[tone], levels[-tone], *steps]) - noise, float)
 
 
 def common_step_db(levels: Real) -> float:

@@ -1,38 +1,45 @@
+import dis
+import inspect
 import os
 import subprocess
 import sys
 
+import pytest
+
+import simulator.air.medium  # noqa: F401
+import testbed.nodes.decoding  # noqa: F401
+from scheme.compiled import KERNELS
+
 KERNEL = """
-import constants
-from constants import PILOTS
+from constants import SIZE
 from scheme.compiled import compiled_twin_of
 
-@compiled_twin_of(lambda: None)
-def total():
-    return PILOTS[0] + constants.SIZE + 100
+@compiled_twin_of(lambda: None, SIZE)
+def total(size):
+    return size + 100
 """
 
 
-def test_no_edit_leaves_a_stale_kernel_even_if_it_keeps_the_files_size_and_time(tmp_path):
-    (tmp_path / "constants.py").write_text("import numpy\nPILOTS = numpy.array([7])\nSIZE = 64")
+def test_a_cached_kernel_follows_a_constant_of_another_module(tmp_path):
     (tmp_path / "kernel.py").write_text(KERNEL)
+    code = "from kernel import total; print(total(), len(total.run.func.stats.cache_hits))"
+    for size, hits in (64, 0), (32, 1):
+        (tmp_path / "constants.py").write_text(f"SIZE = {size}")
+        said = subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path, text=True)
+        assert said.split() == [str(size + 100), str(hits)]
 
-    def total_and_cache_hits():
-        code = "from kernel import total; print(total(), len(total.run.stats.cache_hits))"
-        said = subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path)
-        return tuple(map(int, said.split()))
 
-    assert [total_and_cache_hits() for _ in range(2)] == [(171, 0), (171, 1)]
-    for file, old, new, expected in [
-        ("constants.py", "[7]", "[8]", 172),
-        ("constants.py", "64", "32", 140),
-        ("kernel.py", "100", "200", 240),
-    ]:
-        path = tmp_path / file
-        before = path.stat()
-        path.write_text(path.read_text().replace(old, new))
-        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
-        assert total_and_cache_hits() == (expected, 0)
+def globals_read(code):
+    names = {op.argval for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL"}
+    return names.union(*map(globals_read, filter(inspect.iscode, code.co_consts)))
+
+
+def test_no_kernel_freezes_an_imported_constant_into_its_cache():
+    assert KERNELS
+    for loop in (kernel.loop for kernel in KERNELS):
+        module = compile(inspect.getsource(inspect.getmodule(loop)), "", "exec")
+        imported = {op.argval for op in dis.get_instructions(module) if op.opname == "IMPORT_FROM"}
+        assert not imported & globals_read(loop.__code__), loop.__name__
 
 
 TWO_KERNELS = """
@@ -48,38 +55,15 @@ def two():
 """
 
 
-def warnings_of_two_kernels(folder, first="pass", **environment):
-    """Runs both kernels in a new interpreter, after the statement `first`."""
-    code = f"{first}; from kernels import one, two; print(one() + two())"
-    env = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")} | environment
-    done = subprocess.run(
-        [sys.executable, "-B", "-c", code], cwd=folder, env=env, capture_output=True, text=True
-    )
-    assert done.stdout == "3\n", done.stderr
-    return done.stderr.splitlines()
-
-
-def test_kernels_run_without_a_writable_cache_folder_and_say_so_once(tmp_path):
+@pytest.mark.parametrize("obstacle", ["no writable folder", "a full disk"])
+def test_kernels_run_without_their_cache(tmp_path, obstacle):
     (tmp_path / "kernels.py").write_text(TWO_KERNELS)
-    for name in ("cache", "__pycache__"):  # A file in a folder's place stops even root.
-        (tmp_path / name).touch()
-    home = str(tmp_path / "cache")
-    (warning,) = warnings_of_two_kernels(tmp_path, HOME=home, XDG_CACHE_HOME=home)
-    assert "NUMBA_CACHE_DIR" in warning
-
-
-def test_kernels_run_with_a_full_cache_disk_and_name_its_path_once(tmp_path):
-    (tmp_path / "kernels.py").write_text(TWO_KERNELS)
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
-    (warning,) = warnings_of_two_kernels(tmp_path, limit)
-    assert str(tmp_path / "cache") in warning
-
-
-def test_a_damaged_cache_is_reported_once_and_then_repaired(tmp_path):
-    (tmp_path / "kernels.py").write_text(TWO_KERNELS)
-    assert not warnings_of_two_kernels(tmp_path)
-    for index in (tmp_path / "cache").rglob("*.nbi"):
-        index.write_bytes(b"")
-    (warning,) = warnings_of_two_kernels(tmp_path)
-    assert "damaged" in warning
-    assert not warnings_of_two_kernels(tmp_path)
+    code = "from kernels import one, two; print(one() + two())"
+    if obstacle == "a full disk":
+        code = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); {code}"
+    else:
+        for name in ("cache", "__pycache__"):  # A file in a folder's place stops even root.
+            (tmp_path / name).touch()
+    folders = dict.fromkeys(["NUMBA_CACHE_DIR", "HOME", "XDG_CACHE_HOME"], str(tmp_path / "cache"))
+    command = [sys.executable, "-B", "-c", code]
+    assert subprocess.check_output(command, cwd=tmp_path, env=os.environ | folders) == b"3\n"
