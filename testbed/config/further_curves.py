@@ -1,4 +1,4 @@
-"""A bench's `[[curves]]`: further schemes under test, on the network of its `[scheme]`."""
+"""A bench's `[[curves]]`: additional schemes under test, on the network of its `[scheme]`."""
 
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -8,16 +8,16 @@ from msgspec.structs import replace
 from radio.receive.own_equaliser import OwnEqualiser
 from scheme import Scheme, SchemeError, construct
 from testbed.config.bench import Bench
-from testbed.config.curves import LABELS
+from testbed.config.curves import LABELS, MAIN
 from testbed.config.schema import CurveEntry
 from testbed.config.scheme_file import read_scheme
 from testbed.config.typed_table import TableError, fold, shown
 from testbed.errors import CurveError, InputError
 
 GivenCurves: TypeAlias = Mapping[str, Scheme | tuple[Scheme, str | OwnEqualiser]]
-"""Further curves from Python, by name: each a scheme, or a scheme and its equaliser."""
+"""Additional curves from Python, by name: each a scheme, or a scheme and its equaliser."""
 
-LONGEST_NAME = 40
+LONGEST_NAME, LONGEST_LABEL = 40, 80
 
 
 def curve_file(number: int) -> str:
@@ -43,7 +43,7 @@ def split(curves: GivenCurves | None) -> tuple[dict[str, Scheme], dict[str, str 
 def with_given_curves(
     bench: Bench, schemes: Mapping[str, Scheme], equalisers: Mapping[str, str]
 ) -> Bench:
-    """Each given curve follows the bench's own, or takes the place of one of the same name."""
+    """Each curve from Python is appended to the bench's, or replaces one of the same name."""
     entries = list(bench.curves)
     for name in schemes:
         at = [*(entry.name for entry in entries), name].index(name)
@@ -59,8 +59,11 @@ def with_given_curves(
     return replace(bench, curves=tuple(entries))
 
 
-def check_names(bench: Bench) -> None:
-    """Every curve needs a name of its own, which figures and tables can show."""
+def check_names(bench: Bench, renamed: bool = False) -> None:
+    """Every curve needs a name and a label of its own, short enough for figures and tables.
+
+    A stored bench keeps the labels with which it ran, unless an override has `renamed` a curve.
+    """
     taken = set(LABELS)
     for number, entry in enumerate(bench.curves, 1):
         key, name = f"curves.{number}.name", entry.name
@@ -72,6 +75,28 @@ def check_names(bench: Bench) -> None:
             whose = "a built-in curve" if fold(name) in LABELS else "an earlier curve"
             raise TableError(key, f"{shown(name)} is the name of {whose}. Choose another.")
         taken.add(fold(name))
+    if renamed or not bench.versions:
+        _check_labels(bench)
+
+
+def _check_labels(bench: Bench) -> None:
+    labels = {"scheme.label": bench.scheme.label} | {
+        f"curves.{number}.label": entry.label or entry.name
+        for number, entry in enumerate(bench.curves, 1)
+    }
+    taken = {fold(label) for name, label in LABELS.items() if name != MAIN}
+    if not bench.scheme.label and (
+        bench.scheme.file or bench.scheme.construction in labels.values()
+    ):
+        taken.add(fold(LABELS[MAIN]))  # Otherwise the main curve is labelled by its construction.
+    for key, label in labels.items():
+        if not label:
+            continue
+        if len(label) > LONGEST_LABEL:
+            raise TableError(key, f"has {len(label):,} characters. Use at most {LONGEST_LABEL}.")
+        if fold(label) in taken:
+            raise TableError(key, f"{shown(label)} is the label of another curve. Choose another.")
+        taken.add(fold(label))
 
 
 def further_schemes(bench: Bench, main: Scheme, given: Mapping[str, Scheme]) -> tuple[Scheme, ...]:
@@ -110,7 +135,8 @@ def _check_fit(bench: Bench, scheme: Scheme, main: Scheme) -> None:
             f"it has {scheme.users} users and {scheme.transmit_antennas} transmit antennas, but "
             f"[scheme] has {main.users} and {main.transmit_antennas}. All curves share one network"
         )
-    for antenna, user in sorted(set(scheme.links) - set(main.links)):
+    if extra := set(scheme.links) - set(main.links):
+        antenna, user = min(extra)
         raise InputError(
             f"its transmit antenna {antenna + 1} sends to user {user + 1}, whose message that "
             "antenna does not have in [scheme]. All curves share one network"

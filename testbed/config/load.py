@@ -1,9 +1,9 @@
-"""Bench files: from a name or a path to a checked bench, and back to TOML."""
+"""Reads a bench, resolves it with overrides and defaults, and writes it as TOML."""
 
 import logging
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,23 @@ from scheme import Scheme, SchemeError, construct
 from testbed import migration
 from testbed.config.bench import Bench
 from testbed.config.bundled import bundled_benches, bundled_path
-from testbed.config.further_curves import GivenCurves, check_names, split, with_given_curves
-from testbed.config.overrides import Override, Overrides, apply_overrides, parse_overrides
+from testbed.config.further_curves import (
+    GivenCurves,
+    check_names,
+    further_schemes,
+    split,
+    with_given_curves,
+)
+from testbed.config.overrides import (
+    Override,
+    Overrides,
+    apply_overrides,
+    parse_overrides,
+    with_seed,
+)
 from testbed.config.own_equaliser import equaliser_name
 from testbed.config.rules import PLACEHOLDER, check_rules
 from testbed.config.schema import (
-    MAX_USERS,
     ExperimentSection,
     ReceiverEntry,
     Setup,
@@ -30,9 +41,6 @@ from testbed.config.scheme_file import read_scheme
 from testbed.config.text_files import read_toml
 from testbed.config.typed_table import TableError, fold, shown, suggestion, validated
 from testbed.errors import InputError
-
-MAX_MODES = 4
-"""A controller drives two pins."""
 
 DEFAULT_CARRIER_HZ = 915_000_000
 DEFAULT_BACK_OFF_DB = 10.0
@@ -50,55 +58,56 @@ _log = logging.getLogger("testbed")
 
 
 def load_bench(
+    source: str | Path | Bench, overrides: Overrides = (), seed: int | None = None
+) -> Bench:
+    """The resolved bench alone, without the channels or the frames that `load_plan` checks."""
+    return resolve(source, parse_overrides(with_seed(overrides, seed)))[0]
+
+
+def resolve(
     source: str | Path | Bench,
-    overrides: Overrides = (),
-    seed: int | None = None,
+    changes: Sequence[Override],
     scheme: Scheme | None = None,
     channels_given: bool = False,
     curves: GivenCurves | None = None,
-) -> Bench:
-    """A bench with its defaults filled in, its paths absolute and every rule checked.
+    hardware: bool = True,
+) -> tuple[Bench, tuple[Scheme, ...]]:
+    """A checked bench with its defaults filled in, and the scheme of each curve under test.
 
     `source` is a path, a bundled bench's name, or a bench. Paths in a file are relative to that
-    file, and those in `overrides` to the working directory. A `scheme`, channels and `curves` that
-    are given in memory are named as the run folder will keep them, relative to it.
+    file, and those in `changes` to the working directory. A `scheme`, channels and `curves` that
+    are given in Python get the file names under which a run folder keeps them. The limits of
+    radios and controllers apply only with `hardware`.
     """
-    changes = parse_overrides(overrides) + parse_overrides({} if seed is None else {"seed": seed})
     bench, origin = read_source(source)
     if changes and (isinstance(source, Bench) or bench.versions):
-        bench = _without_default_devices(bench)
-    # An entry such as receivers.2.port may be one that only the defaults create.
-    later = [c for c in changes if c.path[0] in ("transmitters", "receivers") and len(c.path) > 1]
-    bench = apply_overrides(bench, [change for change in changes if change not in later])
+        bench = _with_stated_devices(bench)
+    # A key such as receivers.2.port may belong to a device that only the defaults create.
+    of_devices = [c for c in changes if c.key.startswith(("transmitters.", "receivers."))]
+    bench = apply_overrides(bench, [change for change in changes if change not in of_devices])
     bench = _with_absolute_paths(bench, Path.cwd())
     schemes, equalisers = split(curves)
     bench = with_given_curves(bench, schemes, {n: equaliser_name(e) for n, e in equalisers.items()})
     try:
-        check_names(bench)
+        check_names(bench, any(c.key.endswith(("label", "name", "curves")) for c in changes))
         bench = _with_given(bench, scheme, channels_given)
-        scheme = _checked_scheme(bench, scheme, changes)
-        bench = replace(bench, scheme=replace(bench.scheme, users=scheme.users))
-        bench = _with_defaults(apply_overrides(_with_default_devices(bench, scheme), later))
-        check_rules(bench, scheme)
+        scheme = _main_scheme(bench, scheme, changes)
+        bench = replace(
+            bench,
+            scheme=replace(bench.scheme, users=scheme.users),
+            transmitters=bench.transmitters or _one_radio_each(scheme.transmit_antennas),
+            receivers=bench.receivers or (ReceiverEntry(),) * scheme.users,
+        )
+        bench = _with_defaults(apply_overrides(bench, of_devices))
+        check_rules(bench, scheme, hardware)
     except TableError as error:
         raise InputError(f"{origin}: {error}") from None
-    return bench
+    return bench, (scheme, *further_schemes(bench, scheme, schemes))
 
 
 def read_stored_bench(path: str | Path) -> Bench:
-    """The bench in a file as it stands: each key is checked, but nothing that it refers to.
-
-    So the bench.toml of a run folder opens even when the files that it names are gone.
-    """
+    """The bench as written. Each key is checked, but the files that it names need not exist."""
     return as_bench(read_toml(Path(path)), str(path))
-
-
-def bench_scheme(bench: Bench) -> Scheme:
-    """The scheme that a bench runs."""
-    if bench.scheme.file:
-        return read_scheme(bench.scheme.file)
-    keys = bench.scheme
-    return construct(keys.construction, keys.users, keys.modes, keys.transmit_antennas)
 
 
 def bench_toml(bench: Setup) -> str:
@@ -108,7 +117,7 @@ def bench_toml(bench: Setup) -> str:
 
 
 def read_source(source: str | Path | Bench) -> tuple[Bench, str]:
-    """The bench as written, and what to call it in a message."""
+    """The bench as written, with absolute paths, and the name by which messages refer to it."""
     if isinstance(source, Bench):
         origin = source.name or "bench"
         return as_bench(msgspec.to_builtins(source), origin), origin
@@ -127,10 +136,7 @@ def read_source(source: str | Path | Bench) -> tuple[Bench, str]:
 
 
 def _with_runs_scheme(bench: Bench, path: Path) -> Bench:
-    """A run's bench takes the scheme in its folder, even if it names the file that was copied.
-
-    The benches of earlier releases, of replays and of a sweep's points name that file.
-    """
+    """A run's bench uses the scheme in its folder, even if it names the original of that copy."""
     copy, named = path.with_name(GIVEN_SCHEME), bench.scheme.file
     of_a_run = path.name == "bench.toml" and path.with_name("results.jsonl").exists()
     if not (of_a_run and named and os.path.isabs(named) and copy.is_file()):
@@ -145,24 +151,22 @@ def _with_runs_scheme(bench: Bench, path: Path) -> Bench:
 
 def as_bench(tables: dict[str, Any], origin: str) -> Bench:
     """The bench that these TOML tables describe, with each key checked."""
-    known = Bench().format
+    # The format comes first, because a newer one may have keys that are unknown here.
+    stated, known = next((v for k, v in tables.items() if fold(k) == "format"), 0), Bench().format
+    if isinstance(stated, int | float) and stated > known:
+        raise InputError(
+            f"{origin}: format: {shown(stated)} is newer than this version reads ({known}). "
+            "Upgrade bia-testbed."
+        )
+    tables = migration.bench(tables)
+    # A carrier that is still to be filled in counts as not stated, which only a lab refuses.
+    radio = tables.get("radio")
+    if isinstance(radio, dict) and PLACEHOLDER in str(radio.get("carrier_hz")).upper():
+        tables = tables | {"radio": radio | {"carrier_hz": None}}
     try:
-        for key, value in tables.items():  # first, as a newer format may have keys unknown here
-            if fold(key) == "format" and isinstance(value, int | float) and value > known:
-                newer = f"{shown(value)} is newer than this version reads ({known})"
-                raise TableError("format", f"{newer}. Upgrade bia-testbed.")
-        tables = _without_placeholder(migration.bench(tables))
         return msgspec.convert(validated(tables, Bench), Bench)
     except TableError as error:
         raise InputError(f"{origin}: {error}") from None
-
-
-def _without_placeholder(tables: dict[str, Any]) -> dict[str, Any]:
-    """A carrier that is still to be filled in counts as not stated, which only a lab refuses."""
-    radio = tables.get("radio")
-    if isinstance(radio, dict) and PLACEHOLDER in str(radio.get("carrier_hz")).upper():
-        return tables | {"radio": radio | {"carrier_hz": None}}
-    return tables
 
 
 def _with_absolute_paths(bench: Bench, folder: Path) -> Bench:
@@ -212,26 +216,23 @@ def _with_given(bench: Bench, scheme: object, channels_given: bool) -> Bench:
     return replace(bench, simulator=model)
 
 
-def _checked_scheme(bench: Bench, given: Scheme | None, changes: list[Override]) -> Scheme:
+def _main_scheme(bench: Bench, given: Scheme | None, changes: Sequence[Override]) -> Scheme:
+    keys = bench.scheme
     try:
-        scheme = given or bench_scheme(bench)
+        if not keys.file:
+            return construct(keys.construction, keys.users, keys.modes, keys.transmit_antennas)
+        scheme = given or read_scheme(keys.file)
     except SchemeError as error:
         raise TableError("scheme", f"{error}.") from None
     except InputError as error:
         raise TableError("scheme.file", str(error)) from None
-    if max(scheme.users, scheme.transmit_antennas) > MAX_USERS or scheme.mode_count > MAX_MODES:
-        raise TableError(
-            "scheme.file",
-            f"a run takes at most {MAX_USERS} users, {MAX_USERS} transmit antennas and "
-            f"{MAX_MODES} modes, but this scheme has {scheme.users}, {scheme.transmit_antennas} "
-            f"and {scheme.mode_count}.",
-        )
-    for change in changes if bench.scheme.file else ():
-        other_users = change.path == ("scheme", "users") and change.value != scheme.users
-        if other_users or change.path == ("scheme", "construction"):
+    for change in changes:
+        other_users = change.key == "scheme.users" and change.value != scheme.users
+        if other_users or change.key == "scheme.construction":
             source = "scheme.file gives the scheme. Add --set scheme.file= too"
-            problem = f"cannot be set while {'a Scheme is given' if given else source}."
-            raise TableError(f"scheme.{change.path[1]}", problem)
+            raise TableError(
+                change.key, f"cannot be set while {'a Scheme is given' if given else source}."
+            )
     return scheme
 
 
@@ -239,17 +240,8 @@ def _one_radio_each(antennas: int) -> tuple[TransmitterEntry, ...]:
     return tuple(TransmitterEntry(antennas=(antenna,)) for antenna in range(1, antennas + 1))
 
 
-def _with_default_devices(bench: Bench, scheme: Scheme) -> Bench:
-    """One radio for each antenna and user. In a lab the rules then ask for their addresses."""
-    return replace(
-        bench,
-        transmitters=bench.transmitters or _one_radio_each(scheme.transmit_antennas),
-        receivers=bench.receivers or (ReceiverEntry(),) * scheme.users,
-    )
-
-
-def _without_default_devices(bench: Bench) -> Bench:
-    """Take out what an earlier load filled in, so that it follows a new user count or gain."""
+def _with_stated_devices(bench: Bench) -> Bench:
+    """A stored bench lists every device and gain. Those at their defaults follow an override."""
     transmitters = tuple(
         replace(entry, gain_db=()) if set(entry.gain_db) == {bench.radio.tx_gain_db} else entry
         for entry in bench.transmitters

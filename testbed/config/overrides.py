@@ -1,5 +1,6 @@
 """Changes to single keys of a bench, as `--set section.key=VALUE` makes them."""
 
+import contextlib
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -35,6 +36,10 @@ class Override:
     path: tuple[str | int, ...]
     value: object
 
+    @property
+    def key(self) -> str:
+        return ".".join(map(str, self.path))
+
 
 def key_values(overrides: Overrides) -> list[tuple[str, object]]:
     """Each key and its value, not yet validated. A text is split at its first "="."""
@@ -47,6 +52,11 @@ def key_values(overrides: Overrides) -> list[tuple[str, object]]:
 def joined(*several: Overrides) -> Overrides:
     """All of them, in order, so that the later ones win."""
     return [pair for overrides in several for pair in key_values(overrides)]
+
+
+def with_seed(overrides: Overrides, seed: int | None) -> Overrides:
+    """`overrides`, extended by `seed` if one is given."""
+    return overrides if seed is None else joined(overrides, {"seed": seed})
 
 
 def parse_overrides(overrides: Overrides, flag: str = "--set") -> list[Override]:
@@ -65,6 +75,9 @@ def apply_overrides(bench: Bench, overrides: Sequence[Override]) -> Bench:
     try:
         for override in overrides:
             tables = _replaced(tables, override.path, override.value, "")
+        with contextlib.suppress(msgspec.ValidationError):
+            return msgspec.convert(tables, Bench)
+        # Each value was valid, but a list has grown too long or a new entry lacks a key.
         return msgspec.convert(validated(tables, Bench), Bench)
     except TableError as error:
         raise InputError(f"--set {error}") from None

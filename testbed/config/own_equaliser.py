@@ -53,7 +53,7 @@ def own_equalisers(
     The `bench` was loaded from `source`, with the other arguments as `run` takes them.
     """
     given = {bench.equalisers[name][0]: each for name, each in split(curves)[1].items()}
-    named = {".".join(map(str, each.path)) for each in parse_overrides(overrides)} | set(given)
+    named = {each.key for each in parse_overrides(overrides)} | set(given)
     given |= {_KEY: equaliser} if equaliser else {}
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     of_a_run = path and (path.is_dir() or (path.parent / "results.jsonl").exists())

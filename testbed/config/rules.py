@@ -1,4 +1,4 @@
-"""The rules that tie one key of a bench to another."""
+"""Rules that involve several keys of a bench: the experiment's, and the hardware's limits."""
 
 import ipaddress
 import itertools
@@ -9,41 +9,43 @@ from collections.abc import Hashable, Iterable, Iterator
 
 import numpy as np
 
+from antenna_ctrl import protocol
 from radio.families import FAMILIES
 from scheme import Scheme
 from scheme.equalisers import EQUALISERS
 from simulator.settings import LIGHT_M_PER_S, MAX_ECHO_SAMPLES
 from testbed.config.bench import Bench
-from testbed.config.schema import ReceiverEntry, TransmitterEntry
+from testbed.config.schema import MAX_MODES, MAX_USERS, ReceiverEntry, TransmitterEntry
 from testbed.config.typed_table import TableError, shown, suggestion
 
+MAX_CARRIER_HZ = 6e9
 PLACEHOLDER = "FILL-IN"
 """Marks an address of a bundled lab bench that the user has yet to replace."""
 
-_OWN = re.compile(r"(\w+\.)*(?!py:)\w+:\w+(\.\w+)*")
+_CUSTOM_EQUALISER = re.compile(r"(\w+\.)*(?!py:)\w+:\w+(\.\w+)*")
 
 Problems = Iterator[tuple[str, str]]
 """Keys, each with what is wrong there."""
 
 
-def check_rules(bench: Bench, scheme: Scheme) -> None:
-    """Raise `TableError` for the first rule that a bench, with its defaults filled in, breaks."""
-    for problems in (
-        _lab_settings(bench),
-        _antenna(bench, scheme),
-        _experiment(bench),
-        _transmitters(bench, scheme.transmit_antennas),
-        _receivers(bench),
-        _radio_limits(bench),
-        _simulator(bench, scheme.transmit_antennas),
-        _channels(bench),
-        _impairments(bench),
-        _room(bench, scheme),
-        _lab_addresses(bench),
-        _network(bench),
-    ):
-        for key, problem in problems:
-            raise TableError(key, problem)
+def check_rules(bench: Bench, scheme: Scheme, hardware: bool = True) -> None:
+    """Raise `TableError` for the first rule that a bench, with its defaults filled in, breaks.
+
+    The experiment's rules always apply. Those of the `hardware` do not bind a calculation.
+    """
+    antennas = scheme.transmit_antennas
+    rules = [_lab_settings(bench), _network_size(bench, scheme), _experiment(bench)]
+    rules += [_transmitters(bench, antennas), _receivers(bench), _simulator(bench, antennas)]
+    rules += [_channels(bench), _impairments(bench), _room(bench, scheme)]
+    if hardware:
+        rules += [
+            _switch(bench, scheme),
+            _radio_limits(bench),
+            _lab_addresses(bench),
+            _control_link(bench),
+        ]
+    if problem := next(itertools.chain(*rules), None):
+        raise TableError(*problem)
 
 
 def _repeated(values: Iterable[Hashable]) -> list[Hashable]:
@@ -66,16 +68,28 @@ def _lab_settings(bench: Bench) -> Problems:
         yield "radio.tx_gain_db", "missing. A lab transmits only at a gain that it states."
 
 
-def _antenna(bench: Bench, scheme: Scheme) -> Problems:
-    levels = bench.antenna.pin_levels
+def _network_size(bench: Bench, scheme: Scheme) -> Problems:
+    if max(scheme.users, scheme.transmit_antennas) > MAX_USERS or scheme.mode_count > MAX_MODES:
+        yield (
+            "scheme.file",
+            f"a bench takes at most {MAX_USERS} users, {MAX_USERS} transmit antennas and "
+            f"{MAX_MODES} modes, but this scheme has {scheme.users}, {scheme.transmit_antennas} "
+            f"and {scheme.mode_count}.",
+        )
+    if (modes := bench.antenna.modes) and modes < scheme.mode_count:
+        yield "antenna.modes", f"the scheme uses {scheme.mode_count} modes, more than {modes}."
+
+
+def _switch(bench: Bench, scheme: Scheme) -> Problems:
+    levels, modes = bench.antenna.pin_levels, bench.antenna.modes or scheme.mode_count
+    subject = "the antenna has" if bench.antenna.modes else "the scheme uses"
+    if modes > protocol.MAX_MODES:
+        limit = f"a controller switches {protocol.MAX_MODES}. Only `bia calculate` takes more"
+        yield "antenna.modes", f"{subject} {modes} modes, but {limit}."
     for level in _repeated(levels):
         yield "antenna.pin_levels", f"{shown(level)} is given twice. Each mode needs its own."
-    modes = bench.antenna.modes or scheme.mode_count
-    if modes < scheme.mode_count:
-        yield "antenna.modes", f"the scheme uses {scheme.mode_count} modes, more than {modes}."
     if len(levels) < modes:
-        user = "the antenna has" if bench.antenna.modes else "the scheme uses"
-        yield "antenna.pin_levels", f"{user} {modes} modes, but {len(levels)} are listed."
+        yield "antenna.pin_levels", f"{subject} {modes} modes, but {len(levels)} are listed."
 
 
 def _experiment(bench: Bench) -> Problems:
@@ -87,7 +101,7 @@ def _experiment(bench: Bench) -> Problems:
     if len(experiment.window_db) != 2 or experiment.window_db[0] >= experiment.window_db[1]:
         yield "experiment.window_db", "give two SNRs: the lower one first, then a higher one."
     for key, equaliser in bench.equalisers.values():
-        if equaliser not in EQUALISERS and not _OWN.fullmatch(equaliser):
+        if equaliser not in EQUALISERS and not _CUSTOM_EQUALISER.fullmatch(equaliser):
             yield (
                 key,
                 f"{shown(equaliser)} is unknown. {suggestion(equaliser, EQUALISERS)} Name your own "
@@ -148,6 +162,13 @@ def _receivers(bench: Bench) -> Problems:
 
 def _radio_limits(bench: Bench) -> Problems:
     radio = bench.radio
+    top_hz = (bench.experiment.hop_band_hz or (0, 0))[1]
+    for key, hz in (
+        ("radio.carrier_hz", radio.carrier_hz or 0),
+        ("experiment.hop_band_hz", top_hz),
+    ):
+        if hz > MAX_CARRIER_HZ:
+            yield key, f"the radios tune up to {MAX_CARRIER_HZ / 1e9:g} GHz, not {hz / 1e9:g}."
     for device, entry in _devices(bench):
         family = bench.family(entry)
         limits = family.known_limits(real=bench.backend == "lab")
@@ -160,7 +181,11 @@ def _radio_limits(bench: Bench) -> Problems:
                 values.append((key, gain_db, limits.tx_gain_db))
         for key, value, (low, high) in values:
             if not low <= value <= high:
-                fix = f" If only the sign is wrong, write {-value:g}." * (low <= -value <= high)
+                fix = (
+                    f" If only the sign is wrong, write {-value:g}."
+                    if low <= -value <= high
+                    else ""
+                )
                 allowed = f"at least {low:.10g} and at most {high:.10g}"
                 yield key, f"must be {allowed} for this {family.label}, got {value:.10g}.{fix}"
 
@@ -295,7 +320,7 @@ def _lab_addresses(bench: Bench) -> Problems:
                     yield key, f"{shown(address)} is also {owner}. A device has one role."
 
 
-def _network(bench: Bench) -> Problems:
+def _control_link(bench: Bench) -> Problems:
     address = bench.network.coordinator
     for device, entry in _devices(bench):
         if entry.remote and bench.backend != "lab":

@@ -1,6 +1,5 @@
-"""A plan with all that the user gave: the simulator's settings and the channel file too."""
+"""Loads a plan together with what nodes must not see: the simulator's settings and channels."""
 
-import contextlib
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,9 +15,9 @@ from testbed.config.bench import Bench
 from testbed.config.channels.load import ChannelReader, Channels, Network
 from testbed.config.channels.responses import Band
 from testbed.config.curves import CONTROL, EVERY_BASELINE
-from testbed.config.further_curves import GivenCurves, further_schemes, split
-from testbed.config.load import GIVEN_CHANNELS, bench_scheme, load_bench
-from testbed.config.overrides import Overrides, parse_overrides
+from testbed.config.further_curves import GivenCurves
+from testbed.config.load import GIVEN_CHANNELS, resolve
+from testbed.config.overrides import Overrides, parse_overrides, with_seed
 from testbed.config.plan import Plan
 from testbed.errors import InputError
 
@@ -30,7 +29,7 @@ HOPS_REPEAT_CHANNELS = (
 
 @dataclass(frozen=True, eq=False)
 class RunPlan(Plan):
-    """Nodes and coordinator are given `blind`, never this. `given` saves reading channels again."""
+    """Nodes and the coordinator get `blind`, never this. `given` caches the channel file."""
 
     bench: Bench
     given: Channels | None = None
@@ -71,19 +70,16 @@ def load_plan(
     Without `hardware` the plan is for a calculation, which no limit of a device binds.
     """
     reader = channels if isinstance(channels, ChannelReader) else ChannelReader(channels)
-    loaded = load_bench(bench, overrides, seed, scheme, reader.array is not None, curves)
-    scheme = scheme or bench_scheme(loaded)
-    plan = RunPlan(loaded, scheme, further=further_schemes(loaded, scheme, split(curves)[0]))
-    plan = _with_every_baseline(plan, hardware)
-    loaded = plan.bench
-    if hardware:
-        plan.check_hardware()
-    changed = [change.path for change in parse_overrides(overrides)]
-    repeats = reader.array is None and ("simulator", "channel_file") not in changed
-    repeats = repeats and _names_a_runs_channels(loaded)
-    if not (given := _read(plan, reader, ("simulator", "snr_db") in changed, repeats)):
+    changes, from_array = parse_overrides(with_seed(overrides, seed)), reader.array is not None
+    loaded, (main, *further) = resolve(bench, changes, scheme, from_array, curves, hardware)
+    plan = _with_baselines(RunPlan(loaded, main, further=tuple(further)), hardware)
+    loaded, changed = plan.bench, {change.key for change in changes}
+    repeats = not (from_array or "simulator.channel_file" in changed) and _is_stored_with_channels(
+        loaded
+    )
+    if not (given := _read(plan, reader, "simulator.snr_db" in changed, repeats)):
         return plan
-    # Going round the file again would pass repeats off as fresh draws.
+    # Repeating the file's placements would count them as independent draws.
     if (placements := len(given.taps)) < loaded.experiment.placements:
         count = f"{placements} placements" if placements > 1 else "one placement"
         reader.say(f"The channel file has {count}, so no more are run.")
@@ -94,25 +90,27 @@ def load_plan(
     return plan
 
 
-def _with_every_baseline(plan: RunPlan, hardware: bool) -> RunPlan:
-    """Replace "all" by names. If the controller cannot hold them all, the weakest are left out."""
-    experiment = plan.bench.experiment
-    if EVERY_BASELINE not in experiment.baselines:
-        return plan
-    names = [*applicable(plan.scheme.links), CONTROL]
-    weakest_first = sorted(names, key=lambda name: name not in (CONTROL, "tin", "tdma"))
-    for count in range(len(names) + 1):
-        kept = tuple(name for name in names if name not in weakest_first[:count])
-        bench = replace(plan.bench, experiment=replace(experiment, baselines=kept))
+def _with_baselines(plan: RunPlan, hardware: bool) -> RunPlan:
+    """Replaces "all" by names. If the controller cannot hold them all, the weakest are left out."""
+    experiment, names, weakest_first = plan.bench.experiment, plan.bench.experiment.baselines, []
+    if EVERY_BASELINE in names:
+        names = (*applicable(plan.scheme.links), CONTROL)
+        weakest_first = sorted(names, key=lambda name: name not in (CONTROL, "tin", "tdma"))
+    while True:
+        bench = replace(plan.bench, experiment=replace(experiment, baselines=names))
         plan = dataclasses.replace(plan, bench=bench)
-        with contextlib.suppress(InputError):
+        try:
             if hardware:
                 plan.check_hardware()
-            break
-    return plan
+            return plan
+        except InputError:
+            if not weakest_first:
+                raise
+            weakest = weakest_first.pop(0)
+            names = tuple(name for name in names if name != weakest)
 
 
-def _names_a_runs_channels(bench: Bench) -> bool:
+def _is_stored_with_channels(bench: Bench) -> bool:
     """Whether a run stored this bench with its channel file. Early releases made no copy of it."""
     release = bench.versions.get("bia-testbed")
     is_copy = Path(bench.simulator.channel_file or "").stem == Path(GIVEN_CHANNELS).stem

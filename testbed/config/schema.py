@@ -1,4 +1,4 @@
-"""A bench file's tables, but for `[simulator]`. docs/bench.md says what each key means."""
+"""A bench file's tables, except `[simulator]`. docs/bench.md says what each key means."""
 
 from typing import Annotated, Literal
 
@@ -15,8 +15,11 @@ from testbed.config.typed_table import fold
 MAX_USERS = 16
 """The most users, and the most transmit antennas, in a run."""
 
+MAX_MODES = 16
+"""The most antenna modes in a calculation. A controller switches fewer."""
+
 Decibels = Annotated[float, Meta(ge=-200, le=200)]
-Hertz = Annotated[int, Meta(ge=70_000_000, le=6_000_000_000)]
+Hertz = Annotated[int, Meta(ge=70_000_000, le=300_000_000_000)]
 Antennas = Annotated[tuple[Annotated[int, Meta(ge=1)], ...], Meta(max_length=2)]
 Seconds = Annotated[float, Meta(gt=0, le=86_400)]
 
@@ -37,7 +40,7 @@ class SchemeSection(Section, frozen=True):
 
 
 class CurveEntry(Section, frozen=True):
-    """A further scheme under test. Its network and its equaliser default to the main curve's."""
+    """An additional scheme under test. Its network and equaliser default to the main curve's."""
 
     name: str = ""
     construction: Literal[CONSTRUCTIONS] | None = None  # type: ignore[valid-type]
@@ -112,7 +115,7 @@ class AntennaSection(Section, frozen=True):
         tuple[Literal["00", "10", "01", "11"], ...], Meta(min_length=2, max_length=4)
     ] = ("00", "10", "01", "11")
     board: Literal["uno", "nano", "mega"] = "uno"
-    modes: Annotated[int, Meta(ge=2, le=4)] | None = None
+    modes: Annotated[int, Meta(ge=2, le=MAX_MODES)] | None = None
 
 
 class SyncSection(Section, frozen=True):

@@ -1,7 +1,6 @@
 """Scheme files: the JSON that `bia scheme --json` prints, or its two tables in another format."""
 
 import json
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -23,8 +22,6 @@ from testbed.config.text_files import FileError, Sheet, complex_number, read_she
 from testbed.config.typed_table import TableError, fold, shown, validated
 from testbed.errors import InputError
 
-_log = logging.getLogger(__name__)
-
 MAX_MEGABYTES = 32
 
 _KEYS = ("modes", "masks", "to", "combs", "symbol", "conjugated")
@@ -43,7 +40,7 @@ class _Comb(Struct):
 
 
 class _SchemeFile(Struct):
-    """It has `masks`, or else `combs`. Other keys are notes or follow from the tables."""
+    """A file has either `masks` or `combs`. Its other keys are notes, or follow from the tables."""
 
     modes: Annotated[tuple[_Modes, ...], Meta(min_length=2, max_length=MAX_USERS)]
     masks: _MasksByAntenna | None = None
@@ -135,7 +132,7 @@ def _joined_combs(tables: dict[str, Any]) -> dict[str, Any]:
                 raise TableError(
                     f"{key}.{name}", "expected an entry for each mask of each antenna."
                 )
-            for antenna, entries in enumerate(table):  # A row of zeros only pads.
+            for antenna, entries in enumerate(table):  # A mask of zeros is padding.
                 joined[name][antenna] += compress(entries, map(any, masks[antenna]))
     return joined
 
@@ -147,34 +144,35 @@ def _written(weight: complex) -> float | str:
 
 
 def _without_notes(content: object) -> object:
-    """Other keys are dropped once the tables are there. Until then one may be a misspelt table."""
+    """Drops the keys that are not tables. One that may be a misspelt table is refused."""
     if not isinstance(content, dict):
         return content
-    # In a file of an earlier release, what is no list under one of the newer keys is a note.
-    newer = {key: item for key, item in content.items() if fold(key) in _KEYS[2:]}
-    notes = {key for key, item in newer.items() if not isinstance(item, list)}
-    tables = {key: item for key, item in content.items() if fold(key) in _KEYS and key not in notes}
-    near = {key: item for key, item in content.items() if get_close_matches(fold(key), _KEYS)}
+    # Text under the name of an optional table, such as "to": "the group", is a note.
+    tables = {
+        key: item
+        for key, item in content.items()
+        if fold(key) in _KEYS[:2] or (fold(key) in _KEYS and isinstance(item, list))
+    }
     if len(set(map(fold, tables)) & {"modes", "masks", "combs"}) < 2:
-        return near
+        return {key: item for key, item in content.items() if get_close_matches(fold(key), _KEYS)}
     absent = set(_KEYS[2:]) - set(map(fold, tables))
-    for key, item in content.items():
-        if key not in tables:
-            _warn_if_table(key, item, absent)
+    for key, note in content.items():
+        similar = [] if key in tables else get_close_matches(fold(key), absent, n=1, cutoff=0.55)
+        if similar and _could_be(similar[0], note):
+            raise TableError(
+                shown(key),
+                f'looks like the table "{similar[0]}". Write "{similar[0]}": [...], with no quotes '
+                "around the list, or give a note another name.",
+            )
     return tables
 
 
-def _warn_if_table(key: str, note: object, absent: set[str]) -> None:
-    """Warn of a note that resembles an `absent` table. Earlier releases allowed any note."""
-    has_numbers = isinstance(note, str) and re.fullmatch(r"[][\s,;]*\d[][\d\s,;]*", note)
-    if isinstance(note, list) or has_numbers:
-        for table in get_close_matches(fold(key), absent, n=1, cutoff=0.55):
-            _log.warning(
-                "The scheme file's %s is ignored as a note. If it is a table, write "
-                '"%s": [...], with no quotes around the list.',
-                shown(key),
-                table,
-            )
+def _could_be(table: str, note: object) -> bool:
+    """Whether a note has the form of this table, or is a list of numbers in quotes."""
+    if isinstance(note, str):
+        return bool(re.fullmatch(r"[][\s,;]*\d[][\d\s,;]*", note))
+    entry = {"conjugated": int, "combs": dict}.get(table, list)
+    return isinstance(note, list) and bool(note) and isinstance(note[0], entry)
 
 
 def _antennas(tables: dict[str, Any], within: str) -> list[list[list[complex]]]:
@@ -235,7 +233,7 @@ def _array_tables(path: Path, kind: str) -> tuple[NDArray[Any], NDArray[Any]]:
         if field_of(name) in ("to", "combs", "symbol", "conjugated"):
             raise FileError(f"{shown(name)} is read only from JSON. Save the scheme as JSON.")
     modes, masks = (numbers(arrays, find(arrays, table)) for table in ("modes", "masks"))
-    if masks.ndim == 2:  # one symbol each, or one slot, whose axis MATLAB drops
+    if masks.ndim == 2:  # Each user has one symbol, or there is one slot, whose axis MATLAB drops.
         masks = masks[:, None] if masks.shape == modes.shape else masks[..., None]
     return modes, masks
 
@@ -265,7 +263,7 @@ def _is_header(names: Sequence[str]) -> bool:
 
 
 def _slot_columns(header: list[str]) -> list[int]:
-    """In the order of their numbers. Other columns are notes."""
+    """The slots' columns, in the order of their numbers. Other columns are notes."""
     found = [(re.fullmatch(r"(?:slot|t)?_?(\d{1,6})", name), n) for n, name in enumerate(header)]
     slots = sorted((int(number[1]), column) for number, column in found if number)
     if not slots:
@@ -280,7 +278,7 @@ def _slot_columns(header: list[str]) -> list[int]:
 
 
 def _rows_by_user(sheet: Sheet, users: list[int]) -> dict[tuple[int, str], list[int]]:
-    """Each user's row of modes and its rows of masks, by their numbers or else as they come."""
+    """Each user's row of modes and its rows of masks, ordered by number or else as in the file."""
     column, labelled = sheet.header.index("row"), {}
     for row, user in enumerate(users):
         label = re.fullmatch(r"(mode|mask|symbol)s?[ _]*(\d{0,6})", fold(sheet.rows[row][column]))

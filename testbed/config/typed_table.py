@@ -4,12 +4,12 @@ Unambiguous variants are normalised first: letter case, `915e6` for an integer, 
 for a list of one. Messages give dotted keys, with list entries counted from 1.
 """
 
+import contextlib
 import difflib
-import operator
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, get_args, get_origin
 
 import msgspec
@@ -18,12 +18,21 @@ from msgspec import inspect as types
 kind_of = cache(types.type_info)
 
 _BRITISH = {"liz": "lis", "niz": "nis", "tiz": "tis", "center": "centre", "neighbor": "neighbour"}
-_EXPECTED: dict[type, str] = {
-    types.StructType: "a table of keys and values",
-    types.DictType: "a table of text",
-    types.StrType: "text in quotes",
-    types.BoolType: "true or false",
+_PLAIN_WORDS = {
+    "Expected": "expected",
+    " | null": "",
+    "`object`": "a table of keys and values",
+    "`array` of length": "a list of length",
+    "`array`": "a list in square brackets",
+    "`str`": "text in quotes",
+    "`bool`": "true or false",
+    "`int`": "a whole number",
+    "`float`": "a number",
+    ">=": "at least",
+    "<=": "at most",
+    ">": "above",
 }
+"""Replaces the Python terms in msgspec's messages."""
 
 
 class TableError(ValueError):
@@ -33,6 +42,7 @@ class TableError(ValueError):
         super().__init__(f"{key}: {problem}" if key else problem)
 
 
+@lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """The form in which names are compared: without case, hyphens or American spellings."""
     plain = unicodedata.normalize("NFKC", name).strip().casefold().replace("-", "_")
@@ -78,6 +88,11 @@ def field_types(table: type[msgspec.Struct]) -> dict[str, Any]:
     return {field.name: field.type for field in msgspec.structs.fields(table)}
 
 
+@cache
+def _spellings(table: type[msgspec.Struct]) -> dict[str, str]:
+    return {fold(name): name for name in table.__struct_fields__}
+
+
 def item_type(annotation: Any) -> Any:
     """The annotation of a tuple's items. The tuple may be constrained or optional."""
     while get_origin(annotation) is not tuple:
@@ -87,7 +102,7 @@ def item_type(annotation: Any) -> Any:
 
 def field_name(name: str, table: types.StructType, parent: str, root: type) -> str:
     """The schema's spelling of `name` in the table at `parent`, which is part of `root`."""
-    names = {fold(field.name): field.name for field in table.fields}
+    names = _spellings(table.cls)
     if fold(name) in names:
         return names[fold(name)]
     fix = suggestion(name, names.values())
@@ -105,11 +120,11 @@ def validated(value: Any, annotation: Any, key: str = "", root: type | None = No
     The parts of a table or list are validated before the whole, so an error has the innermost key.
     """
     root = root or annotation
-    match kind := without_none(kind_of(annotation)), value:
+    match without_none(kind_of(annotation)), value:
         case types.StructType() as table, dict():
             value = _validated_table(value, table, key, root)
         case types.VarTupleType(max_length=int(most)), list() if len(value) > most:
-            pass  # msgspec refuses it below, so a huge list is not checked item by item
+            pass  # msgspec refuses it below, so a huge list is not checked item by item.
         case types.VarTupleType() | types.TupleType(), list() | tuple():
             each = item_type(annotation)
             value = [validated(item, each, join(key, n), root) for n, item in enumerate(value, 1)]
@@ -125,8 +140,8 @@ def validated(value: Any, annotation: Any, key: str = "", root: type | None = No
             _check_text(value, key)
     try:
         msgspec.convert(value, annotation)
-    except msgspec.ValidationError:
-        raise TableError(key, _problem(value, kind, key)) from None
+    except msgspec.ValidationError as error:
+        raise TableError(key, _problem(value, annotation, key, str(error))) from None
     return value
 
 
@@ -136,9 +151,8 @@ def _validated_table(given: dict[Any, Any], table: types.StructType, key: str, r
         if (name := field_name(str(written), table, key, root)) in values:
             raise TableError(join(key, name), "given twice. Keep one.")
         values[name] = validated(item, field_types(table.cls)[name], join(key, name), root)
-    for field in table.fields:
-        if field.required and field.name not in values:
-            raise TableError(join(key, field.name), "missing, and it has no default.")
+    if missing := [f.name for f in table.fields if f.required and f.name not in values]:
+        raise TableError(join(key, missing[0]), "missing, and it has no default.")
     return values
 
 
@@ -163,47 +177,29 @@ def _check_text(text: str, key: str) -> None:
         raise TableError(key, f"{shown(text)} has a control character. In a path, write / for \\.")
 
 
-def _problem(value: Any, kind: types.Type, key: str) -> str:
-    """Why `value` is not a valid `kind`."""
-    got, fix = shown(value), ""
-    match kind, value:
-        case types.IntType() | types.FloatType() as number, _:
-            return _number_problem(value, number, key)
-        case types.LiteralType(values=[str(), *_] as choices), str():
-            return f"{got} is unknown. {suggestion(value, map(str, choices))}"
-        case types.LiteralType(values=choices), _:
-            expected = " or ".join(map(shown, choices))
-            fix = " Put it in quotes." * (got in choices)
-        case types.TupleType(item_types=items), list():
-            expected, got = f"{len(items)} in the list", str(len(value))
-        case types.VarTupleType(min_length=fewest, max_length=most), list():
-            limit = f"at least {fewest}" if len(value) < (fewest or 0) else f"at most {most}"
-            expected, got = f"{limit} in the list", str(len(value))
-        case _:
-            expected = _EXPECTED.get(type(kind), "a list in square brackets")
-    return f"expected {expected}, got {got}.{fix}"
-
-
-def _number_problem(value: Any, kind: types.IntType | types.FloatType, key: str) -> str:
-    if type(value) not in (int, float) or value != value or 1e300 < abs(value) < float("inf"):
-        fix = " Write it with no quotes and no unit, and with a decimal point, not a comma."
-        return f"expected a number, got {shown(value)}.{fix * isinstance(value, str)}"
-    if _in_range(value, kind):
-        expected = f"a multiple of {kind.multiple_of}" if kind.multiple_of else "a whole number"
-        return f"expected {expected}, got {shown(value)}."
-    limits = {"at least": kind.ge, "above": kind.gt, "at most": kind.le, "below": kind.lt}
-    allowed = [
-        f"{how} {end:_}".removesuffix(".0") for how, end in limits.items() if end is not None
-    ]
-    problem = f"must be {' and '.join(allowed)}, got {shown(value)}."
-    for unit, exponent in (("MHz", 6), ("GHz", 9), ("kHz", 3)):
-        if "_hz" in key and value > 0 and _in_range(value * 10**exponent, kind):
-            return f"{problem} It is in hertz: for {value:g} {unit} write {value:g}e{exponent}."
-    if "_db" in key and _in_range(-value, kind):
-        return f"{problem} If only the sign is wrong, write {-value:g}."
-    return problem
-
-
-def _in_range(value: float, kind: types.IntType | types.FloatType) -> bool:
-    ends = {end: getattr(kind, end) for end in ("ge", "gt", "le", "lt")}
-    return all(end is None or getattr(operator, how)(value, end) for how, end in ends.items())
+def _problem(value: Any, annotation: Any, key: str, reason: str) -> str:
+    """msgspec's `reason` in a user's terms, with a likely correction if that would be valid."""
+    if isinstance(kind := without_none(kind_of(annotation)), types.LiteralType):
+        if isinstance(value, str) and isinstance(kind.values[0], str):
+            return f"{shown(value)} is unknown. {suggestion(value, map(str, kind.values))}"
+        reason = f"expected {' or '.join(map(shown, kind.values))}"
+    for term, plain in _PLAIN_WORDS.items():
+        reason = reason.partition(", got")[0].replace(term, plain)
+    got = (
+        f"{len(value)} entries" if "length" in reason and isinstance(value, list) else shown(value)
+    )
+    corrections: list[tuple[object, str]] = []
+    if isinstance(value, str) and isinstance(kind, types.IntType | types.FloatType):
+        got += ". Write it with no quotes and no unit, and with a decimal point, not a comma"
+    elif type(value) in (int, float) and abs(value) < 1e30:
+        for unit, exponent in (("MHz", 6), ("GHz", 9), ("kHz", 3)) if "_hz" in key else ():
+            advice = f"It is in hertz: for {value:g} {unit} write {value:g}e{exponent}."
+            corrections += [(round(value * 10**exponent), advice)] if value > 0 else []
+        if "_db" in key:
+            corrections.append((-value, f"If only the sign is wrong, write {-value:g}."))
+        corrections.append((str(value), "Put it in quotes."))
+    for corrected, advice in corrections:
+        with contextlib.suppress(msgspec.ValidationError):
+            msgspec.convert(corrected, annotation)
+            return f"{reason}, got {got}. {advice}"
+    return f"{reason}, got {got}."

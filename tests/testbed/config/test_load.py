@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from scheme import Scheme, grouped, paired, tdma
 from testbed.commands.sweep.grid import grid_points
 from testbed.config.bench import Bench
-from testbed.config.load import bench_scheme, bench_toml, load_bench, read_stored_bench
+from testbed.config.load import bench_toml, load_bench, read_stored_bench
+from testbed.config.run_plan import load_plan
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import InputError
 
@@ -50,7 +51,7 @@ def test_loading_fills_in_the_name_devices_carrier_and_gains(load):
     assert [(entry.antennas, entry.gain_db) for entry in bench.transmitters] == [
         ((user,), (-10.0,)) for user in (1, 2, 3)
     ]
-    assert bench_scheme(load(CLEAN)) == grouped(6, 3)
+    assert load_plan(load(CLEAN), hardware=False).scheme == grouped(6, 3)
 
 
 @pytest.mark.parametrize(
@@ -86,16 +87,16 @@ def test_encoding_case_and_number_style_do_not_change_a_bench(load, content):
         ("radio.carrier_hz = 915", "for 915 MHz write 915e6"),
         ("radio.carrier_hz = 2.4", "for 2.4 GHz write 2.4e9"),
         ('simulator.snr_db = "40,5"', "decimal point, not a comma"),
-        ("simulator.evm_db = nan", "evm_db: expected a number, got nan"),
+        ("simulator.evm_db = nan", "evm_db: .*got nan"),
         ("simulator.snr_db = inf", "at most 100"),
         ("simulator.evm_db = 1" + "0" * 400, "over 30 digits"),
-        ("experiment.placements = true", "expected a number, got true"),
+        ("experiment.placements = true", "number, got true"),
         ("format = true", "expected 2, got true"),
         ("sync.closed_loop = 0", "true or false"),
         ("scheme.users = 4.5", "whole number"),
         ("scheme.users = 17", "at most 16"),
         ("radio.buffer_samples = 2001", "multiple of 2"),
-        ("experiment.power_db = [-10, 5]", "power_db.2: must be"),
+        ("experiment.power_db = [-10, 5]", "power_db.2: .*at most 0"),
         ("experiment.window_db = [10,5, 30]", "give two SNRs"),
         ("[[transmitters]]\nuri = 'x'", "transmitters.1.antennas: missing"),
         ('scheme.file = "data\\new.json"', "write / for"),
@@ -153,7 +154,7 @@ def test_errors_name_their_key_however_msgspec_words_them(load, monkeypatch):
             raise msgspec.ValidationError("reworded") from None
 
     monkeypatch.setattr(msgspec, "convert", convert)
-    with pytest.raises(InputError, match=r"experiment\.power_db\.2: must be"):
+    with pytest.raises(InputError, match=r"experiment\.power_db\.2: "):
         load("experiment.power_db = [-10, 5]")
     with pytest.raises(InputError, match=r"simulator\.faults\.1\.kind: missing"):
         load("[[simulator.faults]]\nnode = 1")
@@ -223,7 +224,7 @@ def test_a_loaded_bench_follows_a_new_user_count_and_gain():
 
 def test_a_bench_built_in_python_is_checked_too():
     assert len(load_bench(Bench()).transmitters) == 4
-    with pytest.raises(InputError, match="seed: must be at least 0"):
+    with pytest.raises(InputError, match=r"seed: .*at least 0"):
         load_bench(Bench(seed=-1))
 
 
@@ -235,16 +236,16 @@ def test_paths_are_relative_to_where_they_were_written(tmp_path, monkeypatch):
     Path("s.json").write_text(scheme_json(paired(3)))
     bench = load_bench("lab/b.toml")
     assert (bench.scheme.file, bench.scheme.users) == (str(Path.cwd() / "lab/s.json"), 5)
-    assert bench_scheme(load_bench("lab/b.toml", {"scheme.file": Path("s.json")})) == paired(3)
-    assert bench_scheme(load_bench("lab/b.toml", ["scheme.file="])) == paired(4)
+    assert load_plan("lab/b.toml", {"scheme.file": Path("s.json")}).scheme == paired(3)
+    assert load_plan("lab/b.toml", ["scheme.file="]).scheme == paired(4)
     with pytest.raises(InputError, match=r"scheme\.users: cannot be set while scheme\.file"):
         load_bench("lab/b.toml", ["scheme.users=6"])
 
 
-@pytest.mark.parametrize("scheme", [tdma(17), Scheme([[1, 5], [5, 1]], [[[1, 1]], [[1, 1]]])])
+@pytest.mark.parametrize("scheme", [tdma(17), Scheme([[1, 17], [17, 1]], [[[1, 1]], [[1, 1]]])])
 def test_a_scheme_too_large_to_run_is_refused(tmp_path, scheme):
     (tmp_path / "s.json").write_text(scheme_json(scheme))
-    with pytest.raises(InputError, match="at most 16 users, 16 transmit antennas and 4 modes"):
+    with pytest.raises(InputError, match="at most 16 users, 16 transmit antennas and 16 modes"):
         load_bench("sim-ideal", {"scheme.file": tmp_path / "s.json"})
 
 

@@ -2,7 +2,9 @@
 
 import pytest
 
+import testbed
 from testbed.config.load import load_bench
+from testbed.config.run_plan import load_plan
 from testbed.errors import InputError
 
 FILLED_IN = [
@@ -81,3 +83,44 @@ def test_a_remote_device_may_have_the_address_of_a_local_one():
 def test_a_band_that_just_holds_the_signal_is_accepted():
     bench = load_lab(HOP, "experiment.hop_band_hz=[914.5e6, 928e6]")
     assert bench.experiment.hop_band_hz == (914_500_000, 928_000_000)
+
+
+@pytest.mark.parametrize(
+    ("override", "key"),
+    [
+        ("antenna.modes=8", "antenna.modes"),
+        ("antenna={modes=3, pin_levels=['00', '10']}", "antenna.pin_levels"),
+        ("radio.carrier_hz=28e9", "radio.carrier_hz"),
+        ("radio.sample_rate_hz=100e6", "radio.sample_rate_hz"),
+        ("radio.tx_gain_db=30", "radio.tx_gain_db"),
+        ("radio.sample_rate_hz=20e6", "frame.symbols_per_slot"),
+    ],
+)
+def test_a_limit_of_the_hardware_binds_a_run_and_not_a_calculation(tmp_path, override, key):
+    with pytest.raises(InputError, match=key):
+        load_plan("sim-ideal", [override])
+    overrides = [override, "experiment.placements=20", "experiment.baselines=[tdma]"]
+    run = testbed.calculate("sim-ideal", tmp_path / "out", overrides=overrides, report=False)
+    assert run.summary["curves"]["bia"]["dof"] == pytest.approx(4 / 3, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "key"),
+    [
+        ({"scheme.label": "x" * 20_000}, "scheme.label"),
+        ({"curves": [{"name": "a", "label": "x" * 20_000}]}, "curves.1.label"),
+        ({"scheme.label": "TDMA"}, "scheme.label"),
+        ({"curves": [{"name": "a", "label": "ofdma "}]}, "curves.1.label"),
+        ({"scheme.label": "Mine", "curves": [{"name": "mine"}]}, "curves.1.label"),
+        ({"curves": [{"name": "a"}, {"name": "b", "label": "a"}]}, "curves.2.label"),
+        ({"curves": [{"name": "paired"}, {"name": "Alignment"}]}, "curves.2.label"),
+    ],
+)
+def test_a_label_that_is_too_long_or_another_curves_is_refused(overrides, key):
+    with pytest.raises(InputError, match=key):
+        load_bench("sim-ideal", overrides)
+
+
+def test_a_stored_bench_keeps_the_labels_with_which_it_ran(tmp_path):
+    (path := tmp_path / "b.toml").write_text('scheme.label = "TDMA"\nversions.numpy = "2"')
+    assert load_bench(path, ["seed=2"]).scheme.label == "TDMA"

@@ -55,9 +55,9 @@ def test_letter_case_and_whole_floats_are_forgiven(read):
         ("{" + TABLES + ', "modes": []}', "given twice"),
         ("{" + TABLES + ', "Modes": []}', "modes: given twice"),
         ("{" + TABLES.replace("2", "-1") + "}", "count from 1"),
-        ("{" + TABLES.replace("2", "NaN") + "}", "modes.1.2: expected a number, got nan"),
+        ("{" + TABLES.replace("2", "NaN") + "}", "modes.1.2: .*got nan"),
         ("{" + TABLES.replace("2", "1.5") + "}", "whole number"),
-        ("{" + TABLES.replace("2", "true") + "}", "expected a number, got true"),
+        ("{" + TABLES.replace("2", "true") + "}", "number, got true"),
         ("{" + TABLES.replace("[[1, 1]]", "[1, [1]]") + "}", "masks.1.1: expected a list"),
         ("{" + TABLES.replace("1]]]", '"1,5"]]]') + "}", "masks.2.1.2: expected a weight"),
         ("{" + TABLES.replace("[2, 1]", "[2]") + "}", "rows differ in length"),
@@ -253,15 +253,13 @@ def test_wrong_symbols_and_conjugated_slots_are_refused_with_the_place(read, con
         ("to", {"too": ALAMOUTI["to"]}),
     ],
 )
-def test_a_note_that_resembles_a_missing_table_causes_a_warning(read, caplog, table, written):
-    read(json.dumps({key: item for key, item in ALAMOUTI.items() if key != table} | written))
-    (warning,) = caplog.messages
-    assert repr(*written) in warning and f'"{table}"' in warning
+def test_a_note_that_resembles_a_missing_table_is_refused(read, table, written):
+    with pytest.raises(InputError, match=f'{next(iter(written))}.*"{table}"'):
+        read(json.dumps({key: item for key, item in ALAMOUTI.items() if key != table} | written))
 
 
-def test_other_notes_cause_no_warning(read, caplog):
-    notes = {"symbols": 1, "to": "the group", "conjugated": "no", "authors": ["A", "B"]}
+def test_other_notes_are_ignored(read):
+    notes = {"symbols": [1, 1, 1, 1], "to": "the group", "conjugated": "no", "authors": ["A", "B"]}
     assert read(json.dumps(json.loads(scheme_json(paired(4))) | notes)) == paired(4)
     assert read(json.dumps(ALAMOUTI)) == construct("alamouti", 2)
     assert read(json.dumps(SPREAD)) == spread(4)
-    assert not caplog.messages
