@@ -58,6 +58,7 @@ _COLUMNS = _LINKS | {
     "mag": ("mag", "magnitude", "abs"),
     "mag_db": ("mag_db", "magnitude_db", "abs_db", "gain_db", "db"),
     "phase": ("phase_deg", "phase_degrees", "phase_rad", "phase_radians"),
+    "angle": ("angle_deg", "angle_rad", "deg", "rad"),
 }
 _MEANINGS = {name: meaning for meaning, names in _COLUMNS.items() for name in names}
 _NEEDS_UNIT = {"phase": "deg or phase_rad", "frequency": "hz", "freq": "hz", "delay": "ns"}
@@ -100,7 +101,8 @@ def _table(path: Path) -> DataArray:
         column = columns[meaning]
         return sheet.reals(column) * units[sheet.header[column].rpartition("_")[2]]
 
-    gains, origin = _gains(sheet, columns)
+    doubts: list[str] = []
+    gains, origin = _gains(sheet, columns, doubts)
     labels = {axis: _labels(sheet, columns[axis], axis) for axis in _LINKS if axis in columns}
     last = next((axis for axis in ("taps", "subcarriers", "fft_bins") if axis in columns), None)
     if "frequency" in columns and last != "taps":
@@ -112,7 +114,10 @@ def _table(path: Path) -> DataArray:
     elif last:
         labels[last] = sheet.indices(columns[last])
     rows = _arranged(labels, [f"line {line}" for line in sheet.lines])
-    found = DataArray(gains[rows], dims=list(labels), attrs={"origin": origin, "doubts": ()})
+    if labels["modes"].dtype.kind == "U":
+        origin += f", whose first mode is {min(labels['modes'].tolist(), key=_natural_order)!r},"
+    attrs = {"origin": origin, "doubts": tuple(doubts)}
+    found = DataArray(gains[rows], dims=list(labels), attrs=attrs)
     if "frequency" in columns and "subcarriers" in labels:
         found.coords["frequency_hz"] = "subcarriers", np.unique(labels["subcarriers"])
     if "paths" in labels:
@@ -131,8 +136,8 @@ def _with_units(sheet: Sheet) -> Sheet:
     return Sheet(header, sheet.rows[1:], sheet.lines[1:])
 
 
-def _gains(sheet: Sheet, columns: dict[str, int]) -> tuple[Complex, str]:
-    """Each row's gain, and the columns that it came from."""
+def _gains(sheet: Sheet, columns: dict[str, int], doubts: list[str]) -> tuple[Complex, str]:
+    """Each row's gain, and the columns that it came from. Adds to `doubts` about those columns."""
     if "re" in columns and "im" in columns:
         return sheet.reals(columns["re"]) + 1j * sheet.reals(columns["im"]), "a table of re and im"
     if "h" in columns and "phase" not in columns:
@@ -147,16 +152,17 @@ def _gains(sheet: Sheet, columns: dict[str, int]) -> tuple[Complex, str]:
         raise FileError("expected the gains in columns re and im, or mag_db and phase_deg, or h.")
     (name, magnitude), *others = magnitudes.items()
     if others and not np.allclose(magnitude, others[0][1], rtol=0.02, atol=magnitude.max() / 1e3):
-        raise FileError(
+        doubts.append(
             f"the columns {name} and {others[0][0]} give different magnitudes. Rename or remove "
             "the one that is not the channel's."
         )
+    missing = f"has magnitudes in {name}, but the phases are missing. They belong in a column "
+    missing += "phase_deg or phase_rad."
+    if (column := columns.get("phase", columns.get("angle"))) is None:
+        raise FileError(missing)
+    phase, phases = sheet.header[column], sheet.reals(column)
     if "phase" not in columns:
-        raise FileError(
-            f"has magnitudes in {name}, but the phases are missing. They belong in a column "
-            "phase_deg or phase_rad. A column such as angle_deg is not read: it may be an azimuth."
-        )
-    phase, phases = sheet.header[columns["phase"]], sheet.reals(columns["phase"])
+        doubts.append(f"{missing} Rename {phase} only if it is the phase, and not an azimuth.")
     radians = np.radians(phases) if "deg" in phase else phases
     return np.asarray(magnitude * np.exp(1j * radians)), f"a table of {name} and {phase}"
 
