@@ -9,6 +9,7 @@ from .commands.run import Observation as Observation
 from .commands.run import run as run
 from .commands.send import send as send
 from .commands.silence import silence as silence
+from .commands.sweep import load_sweep as load_sweep
 from .commands.sweep import sweep as sweep
 from .config.bundled import write_starter as write_starter
 from .config.scheme_file import read_scheme as read_scheme
@@ -18,6 +19,6 @@ from .errors import RunError as RunError
 from .protocol.keys import make_keys as make_keys
 from .report.run import Run as Run
 from .report.run import load_run as load_run
-from .storage.symbol_modes import symbol_modes as symbol_modes
+from .storage.sigmf_meta import symbol_modes as symbol_modes
 
 __version__: str

@@ -109,6 +109,7 @@ def run(bench: str, out: Path | None, one_process: bool, **options: Any) -> None
 @_out_option
 @_set_option
 @_seed_option
+@click.option("--resume", is_flag=True, help="Finish or repair a folder, which BENCH may name.")
 def calculate(bench: str, out: Path | None, **options: Any) -> None:
     """Calculate the bench at symbol level, on 10,000 placements, and write the run folder."""
     from testbed.commands.calculate import calculate
@@ -254,10 +255,15 @@ def compare(runs: tuple[Path, ...], out: Path | None, **options: Any) -> None:
 @_stamp_option
 @_plain_option
 def figures(folder: Path, out: Path | None, **options: Any) -> None:
-    """Draw a run's figures again, for a paper."""
+    """Draw the figures of a run, a calculation or a sweep again, for a paper."""
+    from testbed.commands.sweep import is_sweep, save_figures
     from testbed.report.run import load_run
 
-    click.echo("\n".join(map(str, load_run(folder).save_figures(out, **options))))
+    if is_sweep(folder):
+        paths = save_figures(folder, out, options["formats"], options["stamp"])
+    else:
+        paths = load_run(folder).save_figures(out, **options)
+    click.echo("\n".join(map(str, paths)))
 
 
 @bia.command()

@@ -1,6 +1,20 @@
 """Brings what any release stored to today's format, as it is read. Stored files are not changed."""
 
+import contextlib
+import csv
+import hashlib
+import json
+import re
+import tomllib
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
 from typing import Any
+
+import tomli_w
+
+from testbed.errors import InputError
 
 Table = dict[str, Any]
 
@@ -52,3 +66,105 @@ def _key(table: Table, name: str) -> str:
 
 def _value(table: Table, name: str, default: Any = None) -> Any:
     return table.get(_key(table, name), default)
+
+
+def manifest(folder: Path) -> Table:
+    """A run folder's `manifest.json`. What a release did not store follows from the other files."""
+    path = folder / "manifest.json"
+    stored: Table = json.loads(path.read_bytes()) if path.exists() else _inferred_manifest(folder)
+    if "kind" in stored:
+        return stored
+    calculated = _summary(folder).get("evidence") == "calculated" or (folder / "rates.npz").exists()
+    first = next(_records(folder), {})
+    return stored | {
+        "kind": "calculation" if calculated else "run",
+        "channel_digest": first.get("channel_digest", ""),
+    }
+
+
+def _inferred_manifest(folder: Path) -> Table:
+    """Releases 0.1.0 and 0.2.0 stored none, but their summaries show some of the original keys."""
+    try:
+        tables = tomllib.loads((folder / "bench.toml").read_text("utf-8-sig"))
+    except ValueError as error:
+        raise InputError(f"{folder / 'bench.toml'} is damaged: {error}.") from error
+    scheme_sha256 = hashlib.sha256((folder / "scheme.json").read_bytes()).hexdigest()
+    summary, experiment = _summary(folder), tables.setdefault("experiment", {})
+    if summary.get("format") == 1 and summary.get("curves"):
+        main, *_ = summary["curves"].values()
+        tables |= {key: summary[key] for key in ("backend", "seed") if summary[key] is not None}
+        experiment |= {key: main[key] for key in ("power_db", "window_db")}
+        experiment["baselines"] = list(summary["curves"])[1 + len(tables.get("curves", ())) :]
+    return {"bench": tomli_w.dumps(tables), "scheme_sha256": scheme_sha256}
+
+
+def check_unnumbered_results(folder: Path, curves: list[str], powers: int, users: int) -> None:
+    """Releases 0.1.0 and 0.2.0 did not number their lines, so their frames are counted instead."""
+    if (folder / "manifest.json").exists():
+        return
+    points: defaultdict[int, set[tuple[str, int, int]]] = defaultdict(set)
+    frames, finished = Counter[str](), []
+    for record in _records(folder):
+        if record["record"] == "FrameResult":
+            frames[record["curve"]] += 1
+            here = {(record["curve"], record["power"], each["user"]) for each in record["users"]}
+            points[record["placement"]] |= here
+        elif record["record"] == "Placed":
+            finished.append(record["placement"])
+    summary, expected = _summary(folder), set(product(curves, range(powers), range(users)))
+    counted = summary.get("curves", {}) if summary.get("placements") == len(finished) else {}
+    if (
+        any(frames[name] < curve["frames"] for name, curve in counted.items())
+        or any(measured - expected for measured in points.values())
+        or any(points[placement] != expected for placement in finished)
+    ):
+        raise InputError(
+            f"the frames in {folder / 'results.jsonl'} do not match the run's experiment.power_db "
+            "and experiment.baselines. A line is missing, or bench.toml was edited. Put it back."
+        )
+
+
+def sweep(stored: Table, folder: Path) -> Table:
+    """A sweep's `sweep.json` in format 2. Format 1 had each point's values only as text."""
+    if stored.get("format", 1) != 1:
+        return stored
+    table: dict[str, Table] = {}
+    with contextlib.suppress(OSError), (folder / "sweep.csv").open(encoding="utf-8") as file:
+        table = {row["point"]: row for row in csv.DictReader(file)}
+    points = []
+    for number, text in enumerate(stored["points"], 1):
+        row = table.get(str(number), {})
+        pairs = (each.partition("=") for each in re.split(r", (?=[\w.]+=)", text))
+        points.append(
+            {
+                "text": text,
+                "values": {key: _number_or_text(value) for key, _, value in pairs},
+                "bench": row.get("bench", ""),
+                "left_out": dict.fromkeys(row.get("left_out", "").splitlines(), "it does not fit."),
+            }
+        )
+    return {"format": 2, "calculated": stored.get("calculated", False), "points": points}
+
+
+def recording_has_modes(metadata: Table) -> bool:
+    """Version 1.0.0 of the SigMF extension had none. They follow from the run's results."""
+    return "bia:symbol_samples" in metadata["global"]
+
+
+def _number_or_text(text: str) -> object:
+    with contextlib.suppress(ValueError):
+        return int(text) if text.lstrip("-").isdecimal() else float(text)
+    return text
+
+
+def _summary(folder: Path) -> Table:
+    """A run that was killed has none."""
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / "summary.json").read_bytes()))
+    return {}
+
+
+def _records(folder: Path) -> Iterator[Table]:
+    """The lines of the results up to any damage, which the reader of records reports."""
+    with contextlib.suppress(OSError, ValueError), (folder / "results.jsonl").open("rb") as lines:
+        yield from map(json.loads, lines)

@@ -1,18 +1,21 @@
 """A disk that fills up."""
 
+import contextlib
 import errno
-from pathlib import Path
+
+import safer
 
 
 def fill_disk(monkeypatch, name):
     """Make the write of any file that has this in its name fail after its first bytes."""
-    opened = Path.open
+    opened = safer.open
 
-    def open_unless_named(path, mode="r", *arguments, **options):
-        if name in path.name and "w" in mode:
-            with opened(path, "wb") as file:
-                file.write(b"cut short")
-            raise OSError(errno.ENOSPC, "No space left on device")
-        return opened(path, mode, *arguments, **options)
+    @contextlib.contextmanager
+    def open_unless_named(path, mode, **options):
+        with opened(path, mode, **options) as file:
+            if name in path.name:
+                file.write(b"cut short" if "b" in mode else "cut short")
+                raise OSError(errno.ENOSPC, "No space left on device")
+            yield file
 
-    monkeypatch.setattr(Path, "open", open_unless_named)
+    monkeypatch.setattr(safer, "open", open_unless_named)

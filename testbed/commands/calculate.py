@@ -6,7 +6,6 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from scheme import Scheme
@@ -22,10 +21,10 @@ from testbed.measurement.calculation import calculated_results, check_calculable
 from testbed.measurement.results import as_arrays
 from testbed.measurement.summarising import Ending, scheme_warnings
 from testbed.measurement.totals import Totals
-from testbed.report.run import Run, write_outputs
-from testbed.storage import provenance, run_folder
+from testbed.report.run import Run, load_run, write_outputs
+from testbed.storage import run_folder
 from testbed.storage.calculation import write_rates
-from testbed.storage.records import Part
+from testbed.storage.provenance import new_part, software_versions
 
 PLACEMENTS, MOST_PLACEMENTS = 10_000, 100_000
 """The default gives a mean sum rate to about ±0.04 bit. A channel file is used whole."""
@@ -43,6 +42,7 @@ def calculate(
     channels: ArrayLike | ChannelReader | None = None,
     equaliser: str | None = None,
     curves: GivenCurves | None = None,
+    resume: bool = False,
     report: bool = True,
     progress: bool = False,
 ) -> Run:
@@ -50,16 +50,33 @@ def calculate(
 
     The arguments are as for `run`. It takes at least 10,000 placements, unless `overrides` set
     `experiment.placements` or the channels given are fewer. No device is opened, and a lab bench
-    gets the hardware that `emulate` would give it.
+    gets the hardware that `emulate` would give it. Repeating the call finishes or repairs `out`.
+    With `resume`, `bench` may be that folder.
     """
     overrides = with_equaliser(overrides, equaliser)
+    if resume:
+        bench, out = run_folder.source_to_resume(bench, out)
     plan = calculation_plan(bench, overrides, seed, scheme, channels, curves)
-    run_folder.check_unused(out)
-    for warning in scheme_warnings(plan):
-        _log.warning("%s", warning)
+    with run_folder.claimed_for(plan, "calculation", out, resume) as (folder, continued):
+        for warning in scheme_warnings(plan):
+            _log.warning("%s", warning)
+        if continued:
+            with contextlib.suppress(run_folder.DamagedError):
+                stored = load_run(folder)
+                return write_outputs(folder, stored.totals, Ending(), report, stored.results)
+        plan = run_folder.store_plan(folder, plan, "calculation", software_versions(plan))
+        return calculate_into(folder, plan, report, progress)
+
+
+def calculate_into(
+    folder: Path, plan: RunPlan, report: bool = False, progress: bool = False
+) -> Run:
+    """Calculate a plan that is stored in `folder`."""
     with _progress_bar(plan, progress) as advance:
         results = calculated_results(plan, advance)
-    return store_calculation(run_folder.new_folder(out, plan.bench.name), plan, results, report)
+    part = new_part(folder, 1, software_versions(plan))
+    write_rates(folder, part, as_arrays(plan, results))
+    return write_outputs(folder, Totals(plan, [part]), Ending(), report, results)
 
 
 def calculation_plan(
@@ -73,7 +90,7 @@ def calculation_plan(
     """`load_plan` for a calculation. A calculation's own bench keeps its number of placements."""
     written, _ = read_source(bench)
     defaults: dict[str, object] = {"backend": "sim"}
-    if isinstance(bench, Bench) or not (Path(bench).parent / run_folder.RATES).exists():
+    if isinstance(bench, Bench) or not _is_of_a_calculation(Path(bench)):
         # A channel file lowers this to its own number of placements.
         given = channels.array if isinstance(channels, ChannelReader) else channels
         changes = parse_overrides(overrides)
@@ -87,17 +104,8 @@ def calculation_plan(
     return plan
 
 
-def store_calculation(folder: Path, plan: RunPlan, results: xr.Dataset, report: bool) -> Run:
-    """Fill an empty folder, or leave it empty."""
-    versions = provenance.software_versions(plan)
-    part = Part(1, provenance.now(), command=provenance.command_line(), versions=versions)
-    write_rates(folder, part, as_arrays(plan, results))
-    try:
-        plan = run_folder.store_run(folder, plan, versions)
-    except BaseException:
-        (folder / run_folder.RATES).unlink()
-        raise
-    return write_outputs(folder, Totals(plan, [part]), Ending(), report, results)
+def _is_of_a_calculation(bench: Path) -> bool:
+    return bench.is_file() and run_folder.kind_in(bench.parent) == "calculation"
 
 
 @contextlib.contextmanager

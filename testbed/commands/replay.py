@@ -32,7 +32,8 @@ from testbed.nodes.frame_acceptance import fault_in
 from testbed.nodes.surveying import Surveying
 from testbed.protocol.messages import Decoding, FramePosition
 from testbed.report.run import Run, write_outputs
-from testbed.storage import iq_recording, provenance, records, resuming, run_folder
+from testbed.storage import iq_recording, provenance, records, run_folder
+from testbed.storage.manifest import Manifest, channel_digest
 
 KEYS = ("experiment.equaliser", "curves.N.equaliser", "experiment.window_db", "name")
 """What a replay can change. Every other key has affected the samples."""
@@ -42,7 +43,7 @@ IDLE_BEFORE = 6
 """This many frames are idle, and at the final gain, before a placement's first with data."""
 
 SAME_RATE = 0.005
-"""The share by which a frame's rate may differ from the run's, under the run's own settings."""
+"""The fraction by which a frame's rate may differ from the run's, under the run's own settings."""
 
 _log = logging.getLogger("testbed")
 
@@ -64,31 +65,32 @@ def replay(
     folder, overrides = Path(folder), with_equaliser(overrides, equaliser)
     original = run_folder.stored_plan(folder)
     plan = _overridden(original, overrides)
-    parts = [r for r in run_folder.read_records(folder) if isinstance(r, records.Part)]
-    _check_recorded(folder, plan, parts)
+    _check_recorded(folder)
     own = own_equalisers(plan.bench, folder, overrides, equaliser)
     if Path(out or "runs").resolve().is_relative_to(folder.resolve()):
         raise InputError(f"a replay never writes inside {folder}. Name another folder with --out.")
-    with contextlib.closing(run_folder.claim_folder(out, f"{plan.bench.name}-replay")) as log:
-        target = log.folder
-        plan = _with_channels(dataclasses.replace(plan, own_equalisers=own), original, parts)
-        plan = run_folder.store_run(target, plan, provenance.software_versions(plan))
-        player, totals = _Player(folder, original, plan), Totals(plan)
-        for record in player.replayed():
-            log.append(record)
-            totals.add(record)
-    warnings = player.warnings()
-    if not totals.placements:
-        warnings.append(
-            "No DoF: no placement has a frame at every point. The frames that were decoded are "
-            f"in {run_folder.RESULTS}."
-        )
-    for warning in warnings:
-        _log.warning("%s", warning)
-    name = plan.bench.experiment.equaliser
-    how = "" if own or plan.further else f", with the {name.upper()} equaliser"
-    note = f"This is a replay of the samples recorded in {folder.resolve().name}{how}."
-    return write_outputs(target, totals, Ending(notes=(note, *warnings)), report)
+    plan = _with_channels(dataclasses.replace(plan, own_equalisers=own), original, folder)
+    with run_folder.claimed_for(plan, "replay", out) as (target, _):
+        plan = run_folder.store_plan(target, plan, "replay", provenance.software_versions(plan))
+        run_folder.write_whole(target / run_folder.RESULTS, "")  # An unfinished replay restarts.
+        player = _Player(folder, original, plan, Manifest.read(target).identity)
+        totals = Totals(plan)
+        with contextlib.closing(run_folder.ResultLog(target)) as log:
+            for record in player.replayed():
+                log.append(record)
+                totals.add(record)
+        warnings = player.warnings()
+        if not totals.placements:
+            warnings.append(
+                "No DoF: no placement has a frame at every point. The frames that were decoded are "
+                f"in {run_folder.RESULTS}."
+            )
+        for warning in warnings:
+            _log.warning("%s", warning)
+        name = plan.bench.experiment.equaliser
+        how = "" if own or plan.further else f", with the {name.upper()} equaliser"
+        note = f"This is a replay of the samples recorded in {folder.resolve().name}{how}."
+        return write_outputs(target, totals, Ending(notes=(note, *warnings)), report)
 
 
 def _overridden(plan: RunPlan, overrides: Overrides) -> RunPlan:
@@ -111,32 +113,28 @@ def _overridden(plan: RunPlan, overrides: Overrides) -> RunPlan:
     return dataclasses.replace(plan, bench=bench)
 
 
-def _with_channels(plan: RunPlan, original: RunPlan, parts: list[records.Part]) -> RunPlan:
-    """The plan with the run's channel file read, so that its warnings are repeated."""
+def _with_channels(plan: RunPlan, original: RunPlan, folder: Path) -> RunPlan:
+    """The plan with the run's channel file read, so that the replay's folder gets a copy."""
     if plan.bench.backend == "lab" or not (path := plan.bench.simulator.channel_file):
         return plan
     with contextlib.suppress(InputError):
         read = dataclasses.replace(plan, given=load_plan(original.bench).given)
-        if all(part.channel_digest in ("", resuming.channel_digest(read)) for part in parts):
+        if Manifest.read(folder).channel_digest in ("", channel_digest(read)):
             return read
     _log.warning("%s is missing or has changed since the run, so the replay has no copy.", path)
     return plan
 
 
-def _check_recorded(folder: Path, plan: RunPlan, parts: list[records.Part]) -> None:
-    if not any(
-        iq_recording.data_path(folder, receiver, part.number).is_file()
-        for part in parts
-        if part.datatype in iq_recording.SAMPLE_BYTES
-        for receiver in range(len(plan.receivers))
-    ):
+def _check_recorded(folder: Path) -> None:
+    if not any((folder / iq_recording.FOLDER).glob("*.sigmf-data")):
         raise InputError(f"{folder} has no recordings. Make a run with `bia run BENCH --record`.")
 
 
 class _Player:
-    """Turns a run's records into the replay's. The old frames say only where to look."""
+    """Turns a run's records into the replay's. The stored frames only locate the samples."""
 
-    def __init__(self, folder: Path, original: RunPlan, plan: RunPlan) -> None:
+    def __init__(self, folder: Path, original: RunPlan, plan: RunPlan, identity: str) -> None:
+        self._identity = identity
         self._folder = folder
         self._plan = plan
         self._readers = [
@@ -156,7 +154,8 @@ class _Player:
         for record in run_folder.read_records(self._folder):
             if isinstance(record, records.Part):
                 self._part, self._measured[:] = record, False
-                yield replace(record, datatype="")  # the replay's folder holds no samples
+                # The replay's folder holds no samples, and so has no datatype.
+                yield replace(record, datatype="", format=records.FORMAT, identity=self._identity)
             elif isinstance(record, records.FrameResult) and not record.fault:
                 yield from self._frame(record)
             elif isinstance(record, records.Surveyed):
@@ -223,7 +222,7 @@ class _Player:
     def _survey(
         self, placement: int, old: Decoding, first: FramePosition
     ) -> Iterator[records.Surveyed]:
-        """Release 0.1.0 kept no surveys, so the frames up to a placement's `first` are surveyed."""
+        """The diagnostic measurement of a placement that has none, on the frames up to `first`."""
         self._surveyed.add((old.receiver, placement))
         surveying = Surveying(self._plan.layout, self._readers[old.receiver].clip_level)
         surveying.begin()
@@ -256,8 +255,8 @@ class _Player:
 
     def _measure(self, curve: int, old: Decoding, payload: EqualisedFrame) -> Decoding:
         new = self._decoder(self._plan, old.user, old.receiver).measure(payload)
-        # Damage to a payload alone leaves the header valid, and shows only in the score. That of
-        # a user's own equaliser cannot be checked, since its code is not kept.
+        # Damage to a payload leaves the header valid, and shows only in the score. The score of
+        # a custom equaliser cannot be checked, because the folder does not keep its code.
         if not _same(new.rate, old.rate) and not self._original.curves[curve].own_name:
             decoder = self._decoder(self._original, old.user, old.receiver)
             as_run = decoder.equalise(payload.frame, payload.neighbours, old.modes)

@@ -33,8 +33,8 @@ from testbed.report.browser.launch import LivePage
 from testbed.report.live import LiveView
 from testbed.report.run import Run, write_outputs
 from testbed.runtime.many_processes import drive
-from testbed.storage import iq_recording, provenance, resuming, run_folder
-from testbed.storage.records import AnyRecord, Part
+from testbed.storage import iq_recording, provenance, run_folder
+from testbed.storage.records import AnyRecord
 
 _log = logging.getLogger("testbed")
 
@@ -62,8 +62,8 @@ def run(
 
     `overrides` are as for `--set`. `scheme` and an array of `channels` take the place of the
     bench's own. The folder keeps a copy of both, however they were given. `equaliser` is a function
-    of an `Observation`, or a value of `experiment.equaliser`. `curves` adds further schemes under
-    test by name, each a `Scheme` or a pair of one and its equaliser.
+    of an `Observation`, or a value of `experiment.equaliser`. `curves` names additional schemes to
+    test, each a `Scheme` or a pair of one and its equaliser.
 
     Without `processes`, a `sim` bench runs in this process, with the same result. `report` writes
     report.html and its figures, and `progress` shows a table in the terminal. `live` serves the
@@ -72,88 +72,99 @@ def run(
     `RunError`, and keeps its finished placements.
     """
     source, overrides = bench, with_equaliser(overrides, equaliser)
-    if resume and not isinstance(bench, Bench) and Path(bench).is_dir():
-        bench, out = Path(bench, run_folder.BENCH), out or bench
+    if resume:
+        bench, out = run_folder.source_to_resume(bench, out)
     plan = load_plan(bench, overrides, seed, scheme, channels, curves)
     radios.check_tools(plan, processes)
     imported = functools.partial(own_equalisers, plan.bench, source, overrides, equaliser, curves)
     if port is not None and not live:
         raise InputError("--port is that of the live page. Add --live.")
+    if not resume:  # All that can be refused is refused before a folder is made.
+        plan = dataclasses.replace(plan, own_equalisers=imported())
+        if processes:
+            packed(plan.own_equalisers)
+        if record:
+            iq_recording.check_room(Path(out or "."), plan, plan.bench.experiment.placements)
     with contextlib.ExitStack() as opened:
         page = opened.enter_context(contextlib.closing(LivePage(port))) if live else None
-        if resume:
-            log = run_folder.ResultLog(resuming.folder_to_resume(plan, out))
-        else:
-            plan = dataclasses.replace(plan, own_equalisers=imported())
-            if processes:
-                packed(plan.own_equalisers)  # refused, if at all, before a folder is made
-            if record:
-                iq_recording.check_room(Path(out or "."), plan, plan.bench.experiment.placements)
-            log = run_folder.claim_folder(out, plan.bench.name)
-
-        opened.callback(log.close)
-        folder, earlier_versions = log.folder, plan.bench.versions
-        if resume:
+        folder, continued = opened.enter_context(run_folder.claimed_for(plan, "run", out, resume))
+        earlier_versions = plan.bench.versions
+        if continued:
             plan = dataclasses.replace(plan, bench=in_folder(plan.bench, folder))
         else:
-            plan = run_folder.store_run(folder, plan, _versions(plan))
+            plan = run_folder.store_plan(folder, plan, "run", _versions(plan))
         for warning in scheme_warnings(plan):
             _log.warning("%s", warning)
+        (folder / run_folder.RESULTS).touch()
         totals = Totals(plan, run_folder.read_records(folder))
-        todo = [*totals.untried, *sorted(totals.failed - totals.placements.keys())]
+        if not (todo := _unmeasured(totals)):  # The report needs neither equalisers nor radios.
+            return write_outputs(folder, totals, Ending(), report)
         versions = plan.bench.versions
-        if resume and todo:  # a finished run's report needs none of its code
+        if resume:
             plan = dataclasses.replace(plan, own_equalisers=imported())
-            resuming.check_equaliser(folder, totals.parts, versions := _versions(plan))
-        if todo:
-            provenance.warn_of_other_versions(earlier_versions, versions)
-        if resume and totals.parts and totals.parts[-1].datatype:
-            record = True
-        if resume and record:
-            iq_recording.check_room(folder, plan, len(todo))
-        view = LiveView(plan, plan.bench.experiment.placements - len(todo), shown=progress)
+            versions, began_with = _versions(plan), run_folder.stored_plan(folder).bench.versions
+            provenance.check_equalisers(folder, began_with, versions)
+            record = record or any(part.datatype for part in totals.parts[-1:])
+            if record:
+                iq_recording.check_room(folder, plan, len(todo))
+        provenance.warn_of_other_versions(earlier_versions, versions)
+        return measure(
+            folder, plan, totals, versions, record, processes, report, progress, page, operator
+        )
 
-        def keep(entry: AnyRecord) -> None:
-            log.append(entry)
-            totals.add(entry)
-            view.add(entry)
 
-        def ask(placement: int) -> None:
-            view.say(f"Move the antennas to placement {placement + 1}, step away, and press Enter.")
-            operator()
+def measure(
+    folder: Path,
+    plan: RunPlan,
+    earlier: Totals | None = None,
+    versions: dict[str, str] | None = None,
+    record: bool = False,
+    processes: bool = False,
+    report: bool = False,
+    progress: bool = False,
+    page: LivePage | None = None,
+    operator: Callable[[], object] = wait_for_enter,
+) -> Run:
+    """Measure the placements of a plan that is stored in `folder`, except the `earlier` ones."""
+    totals, log = earlier or Totals(plan), run_folder.ResultLog(folder)
+    todo, number = _unmeasured(totals), len(totals.parts) + 1
+    view = LiveView(plan, plan.bench.experiment.placements - len(todo), shown=progress)
+    samples = iq_recording.Recorder(folder, plan, number) if record else None
 
-        def begin() -> Experiment:
-            part = len(totals.parts) + 1
-            samples = iq_recording.Recorder(folder, plan, part) if record else None
-            keep(
-                Part(
-                    part,
-                    provenance.now(),
-                    samples.datatype if samples else "",
-                    channel_digest=resuming.channel_digest(plan),
-                    command=provenance.command_line(),
-                    versions=versions,
-                )
-            )
-            return Experiment(plan, todo, keep, ask, samples, totals)
+    def keep(entry: AnyRecord) -> None:
+        log.append(entry)
+        totals.add(entry)
+        view.add(entry)
 
-        try:
-            if todo:
-                experiment = begin()
-                with _watched(page, plan, experiment), view.showing(experiment.coordinator):
-                    drive(plan, experiment.coordinator, processes)
-        except (RunError, KeyboardInterrupt) as error:
-            raise _cut_short(folder, plan, totals, error, report) from error
-        except Exception as error:
-            _cut_short(folder, plan, totals, RunError(f"{type(error).__name__}: {error}"), report)
-            raise
-        return write_outputs(folder, totals, Ending(), report)
+    def ask(placement: int) -> None:
+        view.say(f"Move the antennas to placement {placement + 1}, step away, and press Enter.")
+        operator()
+
+    try:
+        datatype = samples.datatype if samples else ""
+        keep(provenance.new_part(folder, number, versions or _versions(plan), datatype))
+        experiment = Experiment(plan, todo, keep, ask, samples, totals)
+        with _watched(page, plan, experiment), view.showing(experiment.coordinator):
+            drive(plan, experiment.coordinator, processes)
+    except (RunError, KeyboardInterrupt) as error:
+        raise _cut_short(folder, plan, totals, error, report) from error
+    except Exception as error:
+        _cut_short(folder, plan, totals, RunError(f"{type(error).__name__}: {error}"), report)
+        raise
+    finally:
+        log.close()
+    return write_outputs(folder, totals, Ending(), report)
+
+
+def _unmeasured(totals: Totals) -> list[int]:
+    """The placements that were never tried come before those that failed."""
+    return [*totals.untried, *sorted(totals.failed - totals.placements.keys())]
 
 
 def _watched(
     page: LivePage | None, plan: RunPlan, experiment: Experiment
 ) -> contextlib.AbstractContextManager[None]:
-    """Show the run on the page, if there is one, with frames of its own while the run waits."""
+    """Show the run on the live page, if there is one. It keeps updating while the run waits."""
     if not page:
         return contextlib.nullcontext()
     readings = Readings(experiment.coordinator)
@@ -164,7 +175,7 @@ def _watched(
 def _cut_short(
     folder: Path, plan: RunPlan, totals: Totals, error: BaseException, report: bool
 ) -> BaseException:
-    """Keep what there is, and return the error with a line on how to go on."""
+    """Summarise the finished placements, and return the error with a line on how to resume."""
     reason = str(error) or "interrupted."
     causes = error.findings if isinstance(error, LockError) else ()
     with contextlib.suppress(RunError):  # The disk may be what failed.

@@ -1,7 +1,5 @@
 """A calculation's `rates.npz`, which takes the place of a run's `results.jsonl`."""
 
-import io
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,34 +8,31 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.errors import InputError
-from testbed.storage.records import FORMAT, Part
-from testbed.storage.run_folder import RATES, write_whole
+from testbed.storage.manifest import Manifest
+from testbed.storage.records import Part
+from testbed.storage.run_folder import RATES, check_format, damaged_rates, writing
 
 Arrays = dict[str, NDArray[Any]]
+
+damaged = damaged_rates
 
 
 def write_rates(folder: Path, part: Part, arrays: Mapping[str, NDArray[Any]]) -> None:
     """`part` is kept beside the arrays, as JSON text."""
     named: dict[str, Any] = {"part": msgspec.json.encode(part).decode(), **arrays}
-    np.savez(content := io.BytesIO(), **named)
-    write_whole(folder / RATES, [content.getbuffer()])
+    with writing(folder / RATES) as file:
+        np.savez(file, **named)
 
 
 def read_rates(folder: Path) -> tuple[Part, Arrays]:
-    path = folder / RATES
+    """Refuses a file that is damaged, or that was calculated for another bench."""
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as stored:
+        with (folder / RATES).open("rb") as file, np.lib.npyio.NpzFile(file) as stored:
             arrays = dict(stored)
         part = msgspec.json.decode(str(arrays.pop("part")), type=Part)
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+    except Exception as error:  # zipfile and numpy raise many kinds, depending on the damaged byte.
         raise damaged(folder, error) from error
-    if part.format > FORMAT:
-        raise InputError(f"{path} has format {part.format}. Update bia-testbed.")
+    check_format(folder / RATES, part.format)
+    if part.identity != Manifest.read(folder).identity:
+        raise damaged(folder, "it was calculated for another bench or seed")
     return part, arrays
-
-
-def damaged(folder: Path, cause: Exception) -> InputError:
-    """The error for a file that does not hold what its bench implies."""
-    fix = f"Calculate it again: bia calculate {folder / 'bench.toml'}"
-    return InputError(f"{folder / RATES} is damaged: {cause}. {fix}")

@@ -18,6 +18,9 @@ from testbed.backends import radios
 from testbed.config.curves import MAIN
 from testbed.config.own_equaliser import equaliser_version
 from testbed.config.plan import Plan
+from testbed.errors import InputError
+from testbed.storage.manifest import Manifest
+from testbed.storage.records import Part
 
 EQUALISER = "equaliser"
 """Each entry of `versions` that begins so holds the name and hash of a custom equaliser."""
@@ -27,16 +30,18 @@ _DESCRIBE = "git --git-dir=.git describe --always --abbrev=40 --exclude=* --dirt
 _log = logging.getLogger("testbed")
 
 
-def command_line() -> str:
-    """This process's command, quoted for a shell. For a Python call it is the script's."""
+def new_part(folder: Path, number: int, versions: dict[str, str], datatype: str = "") -> Part:
+    """The record of a part that begins now. The command of a Python call is that of its script."""
     program, *arguments = sys.argv or [""]
     command = shlex.join([Path(program).name or "python", *arguments])
-    return os.fsencode(command).decode(errors="replace")
-
-
-def now() -> str:
-    """The time in UTC, as a `Part` stores it."""
-    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+    return Part(
+        number,
+        datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        datatype,
+        identity=Manifest.read(folder).identity,
+        command=os.fsencode(command).decode(errors="replace"),
+        versions=versions,
+    )
 
 
 @functools.cache
@@ -73,6 +78,17 @@ def driver_versions(plan: Plan) -> dict[str, str]:
     local = [node for node in plan.nodes if not plan.entry(node).remote]
     libraries = {"radio-libraries": radios.check_libraries(plan, local)} if local else {}
     return libraries | {"controller-protocol": str(protocol.VERSION)}
+
+
+def check_equalisers(folder: Path, earlier: dict[str, str], current: dict[str, str]) -> None:
+    """Refuse to continue with a custom equaliser whose code has changed."""
+    for entry, version in earlier.items():
+        if entry.startswith(EQUALISER) and current.get(entry, version) != version:
+            key = "experiment.equaliser" if entry == EQUALISER else f"the {entry}"
+            raise InputError(
+                f"{key}: its code has changed since {folder} began with {version}, and results "
+                "cannot mix two equalisers. Put the code back, or name another folder."
+            )
 
 
 def warn_of_other_versions(earlier: dict[str, str], current: dict[str, str]) -> None:

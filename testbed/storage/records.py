@@ -19,18 +19,17 @@ class Record(Struct, frozen=True, tag_field="record"):
 
 
 class Part(Record, frozen=True, tag="Part"):
-    """A run began, or was resumed. Frames of a placement that was left unfinished are void.
+    """A run began, or was resumed. The frames of a placement left unfinished do not count.
 
     `datatype` is SigMF's name for the recorded samples, or empty if none are recorded.
-    `channel_digest` is a hash of the simulator's channel file, as it was read. `command` and
-    `versions` are those of this part. Releases up to 0.2.0 stored neither.
+    `identity` is that of the folder's manifest. `command` and `versions` are those of this part.
     """
 
     number: int
     started: str
     datatype: str = ""
     format: int = FORMAT
-    channel_digest: str = ""
+    identity: str = ""
     command: str = ""
     versions: dict[str, str] = {}
 
@@ -78,7 +77,8 @@ class Snapshot(Record, frozen=True, tag="Snapshot"):
 class Loops(Record, frozen=True, tag="Loops"):
     """The loops' rms residuals over `frames` locked frames up to `time_s`.
 
-    Carrier and timing run over transmitting radios, against the first; edges over receivers.
+    Carrier and timing have an entry for each transmitter, relative to the first. The antenna's
+    switching edges have one for each receiver.
     """
 
     time_s: float
@@ -105,7 +105,7 @@ class Gap(Record, frozen=True, tag="Gap"):
 
 
 class Stamp(Record, frozen=True, tag="Stamp"):
-    """About when a recording's sample `start` was taken. Its first has one, and each gap."""
+    """The approximate time of a recording's sample `start`: its first, or one after a gap."""
 
     receiver: int
     start: int
@@ -115,8 +115,7 @@ class Stamp(Record, frozen=True, tag="Stamp"):
 class Placed(Record, frozen=True, tag="Placed"):
     """Every point of this placement is measured.
 
-    `line` is this record's line number as it was written, which reveals a missing line. Releases
-    up to 0.2.0 stored none.
+    `line` is this record's line number as it was written, which reveals a missing line.
     """
 
     time_s: float
@@ -127,9 +126,9 @@ class Placed(Record, frozen=True, tag="Placed"):
 
 
 class Failure(Record, frozen=True, tag="Failure"):
-    """The loops did not hold at this placement. Its frames so far are void.
+    """The loops lost their lock at this placement. Its frames so far do not count.
 
-    `findings` has the causes that `reason` states. Releases up to 0.2.0 stored none.
+    `findings` has the causes that `reason` states.
     """
 
     time_s: float
@@ -143,7 +142,7 @@ class Failure(Record, frozen=True, tag="Failure"):
 
 
 class Surveyed(Record, frozen=True, tag="Surveyed"):
-    """What a receiver's samples showed besides data, at a placement or after it failed."""
+    """A receiver's diagnostic measurement, at a placement or after that placement failed."""
 
     placement: int
     receiver: int

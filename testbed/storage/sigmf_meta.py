@@ -1,24 +1,31 @@
 """The metadata half of each SigMF recording. bia.sigmf-ext.md says what it means."""
 
+import bisect
 import heapq
 import itertools
-import shutil
-from collections.abc import Iterator
+import json
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from sigmf import SigMFFile
 
+from radio.arrays import Whole
+from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
+from testbed import migration
 from testbed.backends.evidence import evidence_of
 from testbed.config.run_plan import RunPlan
 from testbed.control.placements import carrier_at
+from testbed.errors import InputError
 from testbed.protocol.messages import Decoding
 from testbed.storage import iq_recording
 from testbed.storage.records import AnyRecord, FrameResult, Gap, Part, Radios, Stamp
-from testbed.storage.run_folder import disk_error, read_records
+from testbed.storage.run_folder import read_records, stored_plan, write_whole, writing
 
 EXTENSION = {"name": "bia", "version": "1.1.0", "optional": True}
 DESCRIPTION = Path(__file__).with_name("bia.sigmf-ext.md")
@@ -36,17 +43,45 @@ def write_metadata(folder: Path, plan: RunPlan) -> None:
     if not (folder / iq_recording.FOLDER).is_dir():
         return
     parts = [part for part in read_records(folder) if isinstance(part, Part) and part.datatype]
+    write_whole(folder / iq_recording.FOLDER / DESCRIPTION.name, DESCRIPTION.read_bytes())
+    for part, receiver in itertools.product(parts, range(len(plan.receivers))):
+        if (recording := Recording(folder, plan, part, receiver)).data.is_file():
+            recording.write()
+
+
+def symbol_modes(recording: str | Path) -> tuple[Whole, Whole]:
+    """Where each symbol of a recording's measured frames starts, and its antenna mode, from 1.
+
+    Both are (frames, symbols). A start is that of the symbol's prefix, within which the antenna
+    switches. `recording` is either of the two SigMF files, or their path without a suffix.
+    """
+    path = Path(recording)
+    path = path.parent / f"{re.sub(r'[.]sigmf-(data|meta)$', '', path.name)}.sigmf-meta"
     try:
-        shutil.copyfile(DESCRIPTION, folder / iq_recording.FOLDER / DESCRIPTION.name)
-        for part, receiver in itertools.product(parts, range(len(plan.receivers))):
-            if (recording := Recording(folder, plan, part, receiver)).data.is_file():
-                recording.write()
+        meta = json.loads(path.read_bytes())
+        notes: Iterable[Fields] = meta["annotations"]
+        if not migration.recording_has_modes(meta):
+            part, receiver = meta["global"]["bia:part"], meta["global"]["bia:receiver"] - 1
+            plan = stored_plan(folder := path.absolute().parent.parent)
+            parts = {r.number: r for r in read_records(folder) if isinstance(r, Part)}
+            notes = Recording(folder, plan, parts[part], receiver).annotations()
+        if not (frames := [note for note in notes if "bia:modes" in note]):
+            return np.zeros((0, 0), int), np.zeros((0, 0), int)
+        modes = np.array([list(map(int, frame["bia:modes"])) for frame in frames])
+        starts = np.array([[frame[START]] for frame in frames], int)
+        return starts + frames[0][COUNT] // modes.shape[1] * np.arange(modes.shape[1]), modes
+    except InputError as error:
+        raise InputError(f"{path} holds no modes. Put it in its run folder: {error}") from error
     except OSError as error:
-        raise disk_error(folder / iq_recording.FOLDER, error) from error
+        raise InputError(f"{path}: cannot read it: {error.strerror}.") from error
+    except (ValueError, LookupError, TypeError, ArithmeticError, RecursionError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not the metadata of a recording by `bia run --record`."
+        ) from error
 
 
 class _Streamed(list[Fields]):
-    """A list that `json.dump` reads as it is made. It holds one item, to show that it has any."""
+    """A list whose items are generated as `json.dump` reads it. It stores only the first."""
 
     def __init__(self, items: Iterator[Fields]) -> None:
         super().__init__(itertools.islice(items, 1))
@@ -83,17 +118,11 @@ class Recording:
         return self.data.stat().st_size // iq_recording.SAMPLE_BYTES[self.part.datatype]
 
     def write(self) -> None:
-        """The old metadata is replaced only once the new is whole."""
         meta = _LongFile(global_info=self._global())
         meta.get_captures().extend(c for c in self._captures() if c[START] < self._samples)
         meta.annotations = self.annotations()
-        draft = self.data.with_name(f".{self.data.stem}.draft")
-        try:
-            with draft.open("w") as file:
-                meta.dump(file)
-            draft.replace(self.data.with_suffix(".sigmf-meta"))
-        finally:
-            draft.unlink(missing_ok=True)
+        with writing(self.data.with_suffix(".sigmf-meta"), "w") as file:
+            meta.dump(file)
 
     def annotations(self) -> Iterator[Fields]:
         """The annotations that lie wholly within the file, ordered by start as SigMF requires."""
@@ -103,7 +132,21 @@ class Recording:
             for gap in self._own(Gap)
         )
         merged = heapq.merge(gaps, self._frames(), key=lambda note: note[START])
-        return (note for note in merged if note[START] + note[COUNT] <= self._samples)
+        whole = (note for note in merged if note[START] + note[COUNT] <= self._samples)
+        return (note | self._band(note[START]) for note in whole)
+
+    def _band(self, start: int) -> Fields:
+        """The edges of the occupied subcarriers, without which inspectrum draws no annotation.
+
+        They are relative to 0 Hz in a capture without a frequency, as SigMF specifies.
+        """
+        starts, carriers = self._tuning
+        carrier_hz = carriers[bisect.bisect_right(starts, start) - 1] or 0
+        half_hz = float(SUBCARRIERS.max() + 0.5) * self.plan.layout.sample_rate_hz / FFT_SIZE
+        return {
+            "core:freq_lower_edge": carrier_hz - half_hz,
+            "core:freq_upper_edge": carrier_hz + half_hz,
+        }
 
     def _records(self) -> Iterator[AnyRecord]:
         ours = itertools.dropwhile(lambda record: record != self.part, read_records(self.folder))
@@ -172,19 +215,21 @@ class Recording:
             "bia:placement": frame.placement + 1,
         }
 
-    def _carriers(self) -> dict[int, int | None]:
-        """The carrier from each sample on. It is unknown between the frames around a hop."""
+    @cached_property
+    def _tuning(self) -> tuple[list[int], list[int | None]]:
+        """The samples at which the carrier changes, and each carrier, which is None in a hop."""
         carriers: dict[int, int | None] = {0: self.plan.carrier_hz}
         tuned_hz, end = self.plan.carrier_hz, 0
         for frame, decoding, _ in self._decoded():
             if (carrier_hz := carrier_at(self.plan, frame.placement)) != tuned_hz:
                 carriers |= {end: None, decoding.start: carrier_hz}
             tuned_hz, end = carrier_hz, decoding.start + self.plan.layout.samples
-        return carriers
+        return list(carriers), list(carriers.values())
 
     def _captures(self) -> Iterator[Fields]:
-        """None spans a hop or a gap. A gap may lie at either end of a flagged buffer."""
-        carriers, stamps = self._carriers(), {s.start: s.unix_s for s in self._own(Stamp)}
+        """No capture spans a hop or a gap, which may lie at either end of a flagged buffer."""
+        carriers = dict(zip(*self._tuning, strict=True))
+        stamps = {stamp.start: stamp.unix_s for stamp in self._own(Stamp)}
         breaks = {at for gap in self._own(Gap) for at in (gap.start, gap.start + gap.count)}
         carrier_hz, zero_s, rate_hz = None, None, self.plan.layout.sample_rate_hz
         for at in sorted(carriers.keys() | breaks):

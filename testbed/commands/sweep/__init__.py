@@ -1,6 +1,7 @@
-"""Runs a grid of simulated benches into one table and one plot: the Python form of `bia sweep`."""
+"""Runs or calculates a grid of benches into one table: the Python form of `bia sweep`."""
 
+from testbed.commands.sweep.folder import is_sweep, load_sweep, save_figures
 from testbed.commands.sweep.points import sweep
 from testbed.commands.sweep.table import Sweep
 
-__all__ = ["Sweep", "sweep"]
+__all__ = ["Sweep", "is_sweep", "load_sweep", "save_figures", "sweep"]

@@ -1,64 +1,70 @@
-"""The sweep's folder on disk. docs/sweeps.md describes its files."""
+"""A sweep's folder: a list of points, and a run folder for each. docs/sweeps.md describes it."""
 
 import contextlib
-import fcntl
 import json
-import os
-import shutil
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
+from testbed import migration
+from testbed.backends.evidence import CALCULATED
 from testbed.commands.sweep.grid import value_text
-from testbed.commands.sweep.job import Outcome
-from testbed.config.load import in_folder, read_stored_bench
+from testbed.commands.sweep.table import (
+    Sweep,
+    column_of,
+    note_keys_without_effect,
+    result_columns,
+    results,
+)
+from testbed.config.curves import MAIN
 from testbed.config.run_plan import RunPlan
 from testbed.errors import InputError
 from testbed.measurement.summary import Summary
 from testbed.report.run import load_run
-from testbed.storage.manifest import differences
-from testbed.storage.run_folder import BENCH, SUMMARY, new_folder, write_whole
+from testbed.storage.manifest import Manifest, changes, listed
+from testbed.storage.provenance import check_equalisers, software_versions
+from testbed.storage.records import FORMAT
+from testbed.storage.run_folder import BENCH, FIGURES, check_format, stored_plan
 
-MANIFEST = "sweep.json"
+GRID = "sweep.json"
 ERROR = "error.txt"
-SCRATCH = ".scratch"
-FORMAT = 2
 
 
-class Manifest(msgspec.Struct):
-    """Each point's values as text, and its job's digest, which is None for an invalid point."""
+class StoredPoint(msgspec.Struct):
+    """`left_out` says why each curve that the point lacks is left out, by the curve's name."""
 
-    points: list[str]
-    digests: list[str | None]
-    calculated: bool = False
+    text: str
+    values: dict[str, Any]
+    bench: str
+    left_out: dict[str, str]
+
+
+class Grid(msgspec.Struct):
+    """The content of `sweep.json`."""
+
+    points: list[StoredPoint]
+    calculated: bool
     format: int = FORMAT
 
-
-@contextlib.contextmanager
-def opened(
-    out: str | Path | None, name: str, manifest: Manifest, plans: dict[int, RunPlan], resume: bool
-) -> Iterator[Path]:
-    """Creates the folder or opens it to resume, locks it, and provides its `SCRATCH` folder."""
-    if resume:
-        if not out:
-            raise InputError("name the sweep to resume with --out.")
-        check_same(folder := Path(out), manifest, plans)
-    elif out and Path(out, MANIFEST).exists():
-        raise InputError(f"{out} already holds a sweep. Name another, or finish it with --resume.")
-    else:
-        folder = new_folder(out, f"sweep-{name}")
-    with contextlib.ExitStack() as stack:
-        stack.callback(os.close, lock := os.open(folder, os.O_RDONLY))
+    @classmethod
+    def read(cls, folder: Path) -> "Grid":
+        path = folder / GRID
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError as error:
-            raise InputError(f"{folder} is in use by a sweep that is still going.") from error
-        write_whole(folder / MANIFEST, msgspec.json.format(msgspec.json.encode(manifest)))
-        (folder / SCRATCH).mkdir(exist_ok=True)
-        stack.callback(shutil.rmtree, folder / SCRATCH, ignore_errors=True)
-        yield folder
+            stored = migration.sweep(json.loads(path.read_bytes()), folder)
+            check_format(path, stored["format"])
+            return msgspec.convert(stored, cls)
+        except InputError:
+            raise
+        except OSError as error:
+            raise InputError(f"{folder} is not a sweep's folder: it has no {GRID}.") from error
+        except (ValueError, KeyError, TypeError, AttributeError, msgspec.ValidationError) as error:
+            raise InputError(f"{path} is damaged: {error}.") from error
+
+
+def is_sweep(folder: Path) -> bool:
+    return (folder / GRID).exists()
 
 
 def point_folder(folder: Path, point: int) -> Path:
@@ -66,65 +72,92 @@ def point_folder(folder: Path, point: int) -> Path:
     return folder / "points" / f"{point:04}"
 
 
-def keep(folder: Path, point: int, outcome: Outcome) -> None:
-    """Write a point's results, or its error if it failed."""
-    place = point_folder(folder, point)
-    if outcome.error:
-        write_whole(place / ERROR, f"{outcome.error}\n")
-        return
-    (place / ERROR).unlink(missing_ok=True)
-    for name, content in outcome.files.items():
-        write_whole(place / name, content)
-
-
-def finished_summary(folder: Path, point: int) -> Summary | None:
-    """A point's summary, or None if the point is unfinished or its summary is damaged."""
-    place = point_folder(folder, point)
+def point_changes(place: Path, plan: RunPlan) -> dict[str, Any]:
+    """How `plan` differs from the point that is stored in `place`, as in `manifest.changes`."""
     try:
-        stored = json.loads((place / SUMMARY).read_bytes())
-        # An earlier release stored fewer keys, which follow from the point's results.
-        whole = set(stored) >= set(Summary.__struct_fields__)
-        summary = Summary.of(stored) if whole else load_run(place).typed_summary
-    except (OSError, ValueError, TypeError, msgspec.ValidationError):
-        return None
-    return summary if summary.complete else None
+        stored, manifest = stored_plan(place), Manifest.read(place)
+    except InputError:  # The point is missing or damaged, and will be stored again.
+        return {}
+    if not (changed := changes(stored, manifest, plan)) and plan.own_equalisers:
+        check_equalisers(place, stored.bench.versions, software_versions(plan))
+    return changed
 
 
-def check_same(folder: Path, current: Manifest, plans: dict[int, RunPlan]) -> None:
+def check_same(
+    folder: Path, grid: Grid, plans: Mapping[int, RunPlan], errors: Mapping[int, str]
+) -> None:
     """Refuse to resume the sweep in `folder` with other points than it began with."""
-    try:
-        stored = msgspec.json.decode((folder / MANIFEST).read_bytes(), type=Manifest)
-    except OSError as error:
-        raise InputError(f"{folder} is not a sweep's folder: it has no {MANIFEST}.") from error
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{folder / MANIFEST} is damaged: {error}.") from error
-    if stored.format > FORMAT:
-        raise InputError(f"{folder / MANIFEST} has format {stored.format}. Update bia-testbed.")
-    fix = "Resume it as it began, or name another folder."
-    if current.calculated != stored.calculated:
+    stored, fix = Grid.read(folder), "Resume it as it began, or name another folder."
+    if grid.calculated != stored.calculated:
         how, flag = ("calculated", "with") if stored.calculated else ("simulated", "without")
         raise InputError(
             f"{folder} holds a {how} sweep. Resume it {flag} --calculate, or name another folder."
         )
-    if current.points != stored.points:
-        raise InputError(f"{folder} was swept over another grid, which {MANIFEST} lists. {fix}")
-    # A point that was invalid, for example because a file was missing, may be valid now.
-    digests = zip(stored.digests, current.digests, strict=False)
-    if any(old not in (None, new) for old, new in digests) and any(folder.glob(f"*/*/{BENCH}")):
-        if changes := as_arguments(original_values(folder, plans)):
-            fix = f"To resume it as it began, add {changes}. Or name another folder."
-        raise InputError(f"{folder} was swept with another bench, seed, --set or file. {fix}")
-
-
-def original_values(folder: Path, plans: dict[int, RunPlan]) -> dict[str, Any]:
-    """The keys in which the first stored point differs from its plan, with their stored values."""
-    for point, plan in plans.items():
-        with contextlib.suppress(InputError):
-            place = point_folder(folder, point)
-            return dict(differences(in_folder(read_stored_bench(place / BENCH), place), plan.bench))
-    return {}
+    if [point.text for point in grid.points] != [point.text for point in stored.points]:
+        raise InputError(f"{folder} was swept over another grid, which {GRID} lists. {fix}")
+    for number, plan in plans.items():
+        if changed := point_changes(point_folder(folder, number), plan):
+            if not any(isinstance(value, Path) for value in changed.values()):
+                fix = f"To resume it as it began, add {as_arguments(changed)}."
+            raise InputError(f"{folder} was swept with another bench: {listed(changed)}. {fix}")
+    for number, error in errors.items():
+        if (point_folder(folder, number) / BENCH).exists():
+            raise InputError(f"{folder} began with another bench at point {number}: {error} {fix}")
 
 
 def as_arguments(values: dict[str, Any]) -> str:
     """The `--set` arguments that give keys these values."""
     return " ".join(f"--set '{k}={'' if v is None else value_text(v)}'" for k, v in values.items())
+
+
+def point_result(place: Path) -> Summary | str:
+    """A finished point's summary, or else why it has none."""
+    with contextlib.suppress(OSError):
+        return (place / ERROR).read_text("utf-8", "replace").strip()
+    try:
+        summary = load_run(place).typed_summary
+    except InputError as error:
+        return str(error)
+    return summary if summary.complete else "it is not finished. Resume the sweep."
+
+
+def load_sweep(folder: str | Path) -> Sweep:
+    """Load a sweep, finished or not. A point without results has an `error` in their place."""
+    return gathered(Path(folder), Grid.read(Path(folder)), {})
+
+
+def gathered(folder: Path, grid: Grid, known: Mapping[int, Summary]) -> Sweep:
+    """The table of a sweep's points. The summaries that are `known` are not read again."""
+    evidence = CALCULATED if grid.calculated else "simulated"
+    rows, summaries = [], []
+    for number, point in enumerate(grid.points, 1):
+        cells = {"point": number, "bench": point.bench, "evidence": evidence, **point.values}
+        result = known.get(number) or point_result(point_folder(folder, number))
+        if isinstance(result, str):
+            cells["error"] = result
+        else:
+            notes = [f"The curve {name} is left out: {why}" for name, why in point.left_out.items()]
+            cells |= results(result, point.left_out, notes)
+            summaries.append(result)
+        rows.append(cells)
+    keys = tuple(grid.points[0].values)
+    empty = dict.fromkeys(["point", "bench", "evidence", *keys, *result_columns(summaries)])
+    rows = [empty | cells for cells in rows]
+    note_keys_without_effect(rows, keys)
+    return Sweep(folder, keys, rows, tuple(summaries))
+
+
+def save_figures(folder: Path, out: Path | None, formats: Sequence[str], stamp: bool) -> list[Path]:
+    """Draw a stored sweep's figures into `out`, or else into its `figures/`."""
+    from testbed.commands.sweep.plot import QUANTITIES, quantity_figure, sweep_figure
+    from testbed.report.figures.drawing import check_formats
+
+    kinds, out, done = check_formats(formats), out or folder / FIGURES, load_sweep(folder)
+    if out.is_file():
+        raise InputError(f"{out} is a file. Name a folder for the figures.")
+    paths = sweep_figure(done, stamp).write(out, "sweep", kinds)
+    for quantity in QUANTITIES:
+        if any(row[column_of(MAIN, quantity)] is not None for row in done.rows):
+            figure = quantity_figure(done, quantity, stamp)
+            paths += figure.write(out, quantity.replace("_", "-"), kinds)
+    return paths

@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -63,7 +64,7 @@ def grid_points(vary: Vary, overrides: Overrides = (), seed: int | None = None) 
         key, texts = ".".join(map(str, checked[0].path)), [value_text(c.value) for c in checked]
         if checked[0].path in taken:
             raise InputError(f"--vary {key}: this key is varied or set twice. Keep one.")
-        if repeated := [text for text in texts if texts.count(text) > 1]:
+        if repeated := [text for text, count in Counter(texts).items() if count > 1]:
             raise InputError(f"--vary {key}: {shown(repeated[0])} is given twice. Keep one.")
         taken.add(checked[0].path)
         axes[key] = [(value, change.value) for value, change in zip(values, checked, strict=True)]

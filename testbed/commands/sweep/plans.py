@@ -1,4 +1,4 @@
-"""Turns each point of a sweep into a plan, without the further curves that do not fit there."""
+"""Turns each point of a sweep into a plan, without the additional curves that do not fit."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -10,18 +10,19 @@ from radio.receive.own_equaliser import OwnEqualiser
 from scheme import Scheme, SchemeError
 from testbed.commands.calculate import calculation_plan
 from testbed.commands.sweep.grid import Point
-from testbed.commands.sweep.job import Packer
+from testbed.commands.sweep.table import check_columns
 from testbed.config.bench import Bench
-from testbed.config.channels.load import ChannelReader
+from testbed.config.channels.load import ChannelReader, Channels
 from testbed.config.further_curves import GivenCurves, check_names, split, with_given_curves
 from testbed.config.load import read_source
 from testbed.config.overrides import apply_overrides, joined, parse_overrides
-from testbed.config.own_equaliser import equaliser_name, own_equalisers
+from testbed.config.own_equaliser import equaliser_name, own_equalisers, packed
 from testbed.config.run_plan import RunPlan, load_plan
 from testbed.config.schema import CurveEntry
 from testbed.config.scheme_file import read_scheme
 from testbed.config.typed_table import TableError
 from testbed.errors import CurveError, InputError
+from testbed.storage.manifest import channel_digest
 
 SchemeSource: TypeAlias = Scheme | Callable[[int], Scheme]
 """A scheme, or a function from the number of users to one."""
@@ -31,37 +32,18 @@ SweptCurves: TypeAlias = Mapping[str, SchemeSource | tuple[SchemeSource, str | O
 Reasons: TypeAlias = dict[str, str]
 """Why each curve that a point lacks is left out, by the curve's name."""
 
-_SAME_FRAME = 1.05
-"""A frame that is longer by less than this ratio hardly changes the header's share."""
 
-
-class _FunctionError(InputError):
-    """A user's function is at fault, which refuses the whole sweep and not just one point."""
+class _SharedError(InputError):
+    """The fault is in what all points share, so it refuses the sweep and not just one point."""
 
 
 @dataclass
 class Checked:
-    """The valid points' jobs and digests, and the invalid points' errors, by point number."""
+    """By point number: each valid point's plan and missing curves, and each invalid one's error."""
 
-    packer: Packer
-    digests: dict[int, str] = field(default_factory=dict)
-    errors: dict[int, str] = field(default_factory=dict)
+    plans: dict[int, RunPlan] = field(default_factory=dict)
     left_out: dict[int, Reasons] = field(default_factory=dict)
-
-    def notes(self, point: int) -> list[str]:
-        """What a finished point's row says about the curves that the sweep leaves out."""
-        reasons = self.left_out[point]
-        notes = [f"The curve {name} is left out: {reason}" for name, reason in reasons.items()]
-        plan = self.packer.plans[point]
-        lacking = {name for reasons in self.left_out.values() for name in reasons}
-        slots = tuple(curve.scheme.slots for curve in plan.tested[1:] if curve.name not in lacking)
-        without = dataclasses.replace(plan.layout, further_block_slots=slots)
-        if plan.layout.frame_s > _SAME_FRAME * without.frame_s:
-            notes.append(
-                "A curve that other points leave out lengthens every curve's frames here, so the "
-                "header costs less. Part of the net gain's change between points comes from that."
-            )
-        return notes
+    errors: dict[int, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -78,23 +60,29 @@ class Planner:
 
     def check(self, points: Sequence[Point]) -> Checked:
         """Refuses a sweep in which no point can run, or in which a curve fits at no point."""
-        checked = Checked(Packer(self.calculate))
+        checked, channels = Checked(), dict[str, Channels]()
         for point in points:
             try:
-                plan, checked.left_out[point.number] = self._plan(point)
-                checked.digests[point.number] = checked.packer.pack(point.number, plan)
-            except _FunctionError:
+                plan, left_out = self._plan(point)
+                packed(plan.own_equalisers)
+            except _SharedError:
                 raise
             except InputError as error:
                 checked.errors[point.number] = str(error)
-        if not checked.digests:
+                continue
+            check_columns(curve.name for curve in plan.curves)
+            if plan.given:  # Points with the same channels share one copy of them in memory.
+                given = channels.setdefault(channel_digest(plan), plan.given)
+                plan = dataclasses.replace(plan, given=given)
+            checked.plans[point.number], checked.left_out[point.number] = plan, left_out
+        if not checked.plans:
             raise InputError(f"no point of the sweep can run. At {points[0]}: {checked.errors[1]}")
-        fitted = {curve.name for plan in checked.packer.plans.values() for curve in plan.tested}
+        fitted = {curve.name for plan in checked.plans.values() for curve in plan.tested}
         for number, reasons in checked.left_out.items():
-            for name in (name for name in reasons if name not in fitted):
+            if unfitted := [name for name in reasons if name not in fitted]:
                 raise InputError(
-                    f"the curve {name} fits at no point of the sweep. "
-                    f"At {points[number - 1]}: {reasons[name]}"
+                    f"the curve {unfitted[0]} fits at no point of the sweep. "
+                    f"At {points[number - 1]}: {reasons[unfitted[0]]}"
                 )
         return checked
 
@@ -109,13 +97,17 @@ class Planner:
         except SchemeError as error:
             raise InputError(f"scheme: {error}.") from None
         given, left_out = self._given_curves(listed, scheme)
-        schemes, equalisers = split(given)
+        try:
+            schemes, equalisers = split(given)
+        except InputError as error:
+            raise _SharedError(str(error)) from None
         names = {name: equaliser_name(equaliser) for name, equaliser in equalisers.items()}
         listed = with_given_curves(listed, schemes, names)
         try:
             check_names(listed)
         except TableError as error:
-            raise InputError(f"{listed.name}: {error}") from None
+            varied = any(key.startswith("curves") for key in point.values)
+            raise (InputError if varied else _SharedError)(f"{listed.name}: {error}") from None
 
         def load(entries: Sequence[CurveEntry]) -> RunPlan:
             overrides = joined(point.overrides, {"curves": entries} if listed.curves else {})
@@ -137,7 +129,7 @@ class Planner:
                     left_out[entry.name] = error.reason
                 except InputError as error:
                     left_out[entry.name] = str(error)
-        if self.calculate:  # A calculation has no samples to give to a user's own equaliser.
+        if self.calculate:  # A calculation has no samples to give to a custom equaliser.
             return plan, left_out
         own = own_equalisers(listed, self.bench, point.overrides, self.equaliser, given)
         own = {name: function for name, function in own.items() if name not in left_out}
@@ -175,13 +167,13 @@ class Planner:
             except SchemeError:
                 raise
             except Exception as error:
-                raise _FunctionError(f"{call} raised {type(error).__name__}: {error}") from error
+                raise _SharedError(f"{call} raised {type(error).__name__}: {error}") from error
             if not isinstance(made, Scheme):
-                raise _FunctionError(
+                raise _SharedError(
                     f"{call} returned a {type(made).__name__}. Return a Scheme, or raise "
                     "SchemeError where there is none."
                 )
             if made.users != users:
-                raise _FunctionError(f"{call} returned a scheme for {made.users} users.")
+                raise _SharedError(f"{call} returned a scheme for {made.users} users.")
             self._made[argument, users] = made
         return self._made[argument, users]

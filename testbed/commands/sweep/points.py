@@ -2,47 +2,48 @@
 
 import contextlib
 import dataclasses
+import json
 import logging
-from collections.abc import Sequence
+import shutil
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from pathlib import Path
 
+import msgspec
 from numpy.typing import ArrayLike
 
 from radio.receive.own_equaliser import OwnEqualiser
-from testbed.backends.evidence import CALCULATED
-from testbed.commands.sweep import cluster
 from testbed.commands.sweep.folder import (
-    SCRATCH,
-    Manifest,
+    ERROR,
+    GRID,
+    Grid,
+    StoredPoint,
     as_arguments,
     check_same,
-    finished_summary,
-    keep,
-    opened,
-    original_values,
+    gathered,
+    is_sweep,
+    point_changes,
     point_folder,
+    point_result,
 )
 from testbed.commands.sweep.grid import Point, Vary, grid_points
-from testbed.commands.sweep.local import run_locally
 from testbed.commands.sweep.plans import Checked, Planner, SchemeSource, SweptCurves
-from testbed.commands.sweep.table import (
-    Sweep,
-    check_columns,
-    note_keys_without_effect,
-    result_columns,
-    results,
-    table_csv,
-)
+from testbed.commands.sweep.table import Sweep, table_csv
+from testbed.commands.sweep.workers import OUTPUTS, Cluster, Files, Job, Local, outcomes
 from testbed.config.bench import Bench
 from testbed.config.bundled import bundled_benches
 from testbed.config.channels.load import ChannelReader
 from testbed.config.load import read_source
 from testbed.config.overrides import Overrides, parse_overrides
-from testbed.config.own_equaliser import with_equaliser
+from testbed.config.own_equaliser import packed, with_equaliser
+from testbed.config.run_plan import RunPlan
 from testbed.errors import InputError, RunError
+from testbed.measurement.summary import Summary
+from testbed.storage.manifest import MANIFEST, Kind, scheme_file
 from testbed.storage.provenance import software_versions
-from testbed.storage.run_folder import store_run, write_whole
+from testbed.storage.run_folder import BENCH, SUMMARY, claimed, occupied, store_plan, write_whole
+
+SCRATCH = ".scratch"
 
 _log = logging.getLogger("testbed")
 
@@ -73,79 +74,86 @@ def sweep(
     `scheme`, `channels`, `equaliser` and `curves` are as for `run`, but any scheme may be a
     function of the number of users. `formats` and `stamp` are as for `Run.save_figures`.
     """
+    _check_workers(workers, scheduler)
+    points = grid_points(vary, overrides := with_equaliser(overrides, equaliser), seed)
+    source, origin = read_source(bench)
+    fixed = {change.path: change.value for change in parse_overrides(overrides)}
+
+    def top_level(point: Point, key: str) -> str:
+        """The value of a key outside any section, even if the point's bench is invalid."""
+        return str(point.values.get(key, fixed.get((key,), getattr(source, key))))
+
+    if not calculate and (backends := {top_level(p, "backend") for p in points} - {"sim"}):
+        raise InputError(
+            f"{origin}: only simulated benches can be swept, and the backend here is "
+            f"{min(backends)}. Use --set backend=sim, or --calculate."
+        )
+    planner = Planner(bench, scheme, ChannelReader(channels), equaliser, curves or {}, calculate)
+    checked, restored = planner.check(points), dict[str, object]()
+    # Matplotlib takes a second to import, so a faulty grid is refused before that.
     from testbed.commands.sweep.plot import write_figures
     from testbed.report.figures.drawing import check_formats
 
-    _check_workers(workers, scheduler)
     kinds = check_formats(formats)
-    points = grid_points(vary, with_equaliser(overrides, equaliser), seed)
-    source, origin = read_source(bench)
-    for point in points:
-        if not calculate and (backend := _top_level(source, point, "backend")) != "sim":
-            raise InputError(
-                f"{origin}: only simulated benches can be swept, and the backend here is "
-                f"{backend}. Use --set backend=sim, or --calculate."
-            )
-    name = _top_level(source, points[0], "name")
-    planner = Planner(bench, scheme, ChannelReader(channels), equaliser, curves or {}, calculate)
-    checked, manifest = _checked(planner, points)
-    # A bundled bench may have changed with the release, so its stored values are tried too.
-    if resume and out and str(bench).lower() in bundled_benches():
-        stored = original_values(Path(out), checked.packer.plans)
-        # These keys can name code, which is never imported from a folder.
-        stored = {k: v for k, v in stored.items() if k != "curves" and not k.endswith("equaliser")}
-        as_begun = [dataclasses.replace(p, overrides=stored | p.overrides) for p in points]
-        if stored:
-            with contextlib.suppress(InputError):  # `opened` refuses the sweep, with the fix.
-                begun = _checked(planner, as_begun)
-                check_same(Path(out), begun[1], {})
-                checked, manifest = begun
-                _log.warning("The sweep resumes as it began, with %s.", as_arguments(stored))
-    jobs, plans, errors = checked.packer.jobs, checked.packer.plans, checked.errors
+    if resume:
+        if not out:
+            raise InputError("name the sweep to resume with --out.")
+        Grid.read(Path(out))
+        if str(bench).lower() in bundled_benches():
+            checked, restored = _as_it_began(Path(out), planner, points, checked)
+    grid = Grid(
+        [
+            StoredPoint(str(p), p.values, top_level(p, "name"), checked.left_out.get(p.number, {}))
+            for p in points
+        ],
+        calculate,
+    )
+
+    def continues(folder: Path) -> bool:
+        if not resume:
+            raise occupied(folder, resumable=is_sweep(folder))
+        check_same(folder, grid, checked.plans, checked.errors)
+        return True
+
     with contextlib.ExitStack() as stack:
-        client = stack.enter_context(cluster.connected(scheduler)) if scheduler else None
-        folder = stack.enter_context(opened(out, name, manifest, plans, resume))
-        # The largest networks take longest, so they start first and the workers end together.
-        order = sorted(jobs, key=lambda number: -plans[number].users)
-        todo = {number: jobs[number] for number in order if not finished_summary(folder, number)}
-        copies: dict[Path, Path] = {}
-        for n in todo:
-            store_run(point_folder(folder, n), plans[n], software_versions(plans[n]), copies)
-        done = len(jobs) - len(todo)
-        _log.info("Running %d of %d points, into %s.", len(todo), len(points), folder)
-        for number, error in errors.items():
-            _log.info("Point %d (%s) cannot run: %s", number, points[number - 1], error)
-        for number, reasons in checked.left_out.items():
-            if reasons:
-                names = ", ".join(reasons)
-                _log.info("Point %d (%s) leaves out %s.", number, points[number - 1], names)
-        if client:
-            outcomes = cluster.run_on_cluster(client, todo)
-        else:
-            outcomes = run_locally(todo, (folder / SCRATCH).resolve(), workers)
+        cluster = stack.enter_context(contextlib.closing(Cluster(scheduler))) if scheduler else None
+        folder, _ = stack.enter_context(claimed(out, f"sweep-{grid.points[0].bench}", continues))
+        if restored:
+            _log.warning("The sweep resumes as it began, with %s.", as_arguments(restored))
         try:
-            with contextlib.closing(outcomes):
-                for number, outcome in outcomes:
-                    keep(folder, number, outcome)
-                    errors[number], done = outcome.error, done + 1
-                    how = f"failed: {outcome.error}" if outcome.error else "is done."
-                    point = points[number - 1]
-                    _log.info("[%d/%d] Point %d (%s) %s", done, len(jobs), number, point, how)
-            evidence = CALCULATED if calculate else "simulated"
-            swept = _write_table(folder, source, points, checked, evidence)
-            write_figures(swept, kinds, stamp)
-            return swept
+            write_whole(folder / GRID, json.dumps(msgspec.to_builtins(grid), indent=1) + "\n")
+            finished = _finished_points(folder, checked.plans) if resume else {}
+            todo = {n: plan for n, plan in checked.plans.items() if n not in finished}
+            jobs = _stored_jobs(folder, todo, "calculation" if calculate else "run")
+            _log.info("Running %d of %d points, into %s.", len(jobs), len(points), folder)
+            for number, error in checked.errors.items():
+                _keep(point_folder(folder, number), error)
+                _log.info("Point %d (%s) cannot run: %s", number, points[number - 1], error)
+            for number, reasons in checked.left_out.items():
+                if names := ", ".join(reasons):
+                    _log.info("Point %d (%s) leaves out %s.", number, points[number - 1], names)
+
+            (scratch := (folder / SCRATCH).resolve()).mkdir(exist_ok=True)
+            stack.callback(shutil.rmtree, scratch, ignore_errors=True)
+            pool = cluster or stack.enter_context(contextlib.closing(Local(workers, scratch)))
+            for count, (number, outcome) in enumerate(outcomes(pool, jobs), len(finished) + 1):
+                _keep(point_folder(folder, number), outcome)
+                if not isinstance(outcome, str):
+                    finished[number] = msgspec.json.decode(outcome[SUMMARY], type=Summary)
+                how = f"failed: {outcome}" if isinstance(outcome, str) else "is done."
+                point, total = points[number - 1], len(checked.plans)
+                _log.info("[%d/%d] Point %d (%s) %s", count, total, number, point, how)
+
+            done = gathered(folder, grid, finished)
+            write_whole(folder / "sweep.csv", table_csv(done))
+            write_whole(folder / "sweep.txt", f"{done.describe()}\n")
+            write_figures(done, kinds, stamp)
+            return done
         except (RunError, KeyboardInterrupt) as error:
             raise type(error)(
                 f"{str(error) or 'interrupted.'}\nFinished points are kept. To continue, repeat "
                 f"the command with --out {folder} --resume"
             ) from error
-
-
-def _top_level(source: Bench, point: Point, key: str) -> str:
-    """The value at a point of a key outside any section, even if the point's bench is invalid."""
-    changes = {change.path: change.value for change in parse_overrides(point.overrides)}
-    return str(changes.get((key,), getattr(source, key)))
 
 
 def _check_workers(workers: object, scheduler: str | None) -> None:
@@ -159,30 +167,61 @@ def _check_workers(workers: object, scheduler: str | None) -> None:
         )
 
 
-def _checked(planner: Planner, points: list[Point]) -> tuple[Checked, Manifest]:
-    checked = planner.check(points)
-    check_columns(curve.name for plan in checked.packer.plans.values() for curve in plan.curves)
-    digests = [checked.digests.get(point.number) for point in points]
-    return checked, Manifest(list(map(str, points)), digests, planner.calculate)
+def _as_it_began(
+    folder: Path, planner: Planner, points: list[Point], checked: Checked
+) -> tuple[Checked, dict[str, object]]:
+    """A bundled bench may change between releases, so keys that are not set take stored values."""
+    stored = (n for n in checked.plans if (point_folder(folder, n) / BENCH).exists())
+    if not (first := next(stored, None)):
+        return checked, {}
+    restored = {
+        key: value
+        for key, value in point_changes(point_folder(folder, first), checked.plans[first]).items()
+        # Curves and equalisers can name code, which is never imported from a folder.
+        if not (isinstance(value, Path) or key == "curves" or key.endswith("equaliser"))
+    }
+    if restored:
+        with contextlib.suppress(InputError):  # The check of sameness then says what differs.
+            as_begun = [dataclasses.replace(p, overrides=restored | p.overrides) for p in points]
+            return planner.check(as_begun), restored
+    return checked, {}
 
 
-def _write_table(
-    folder: Path, source: Bench, points: list[Point], checked: Checked, evidence: str
-) -> Sweep:
-    rows, summaries = [], []
-    for point in points:
-        number, name = point.number, _top_level(source, point, "name")
-        cells = {"point": number, "bench": name, "evidence": evidence, **point.values}
-        cells["error"] = checked.errors.get(number) or None
-        if number in checked.digests and (summary := finished_summary(folder, number)):
-            summaries.append(summary)
-            cells |= results(summary, checked.left_out[number], checked.notes(number))
-        rows.append(cells)
-    keys = tuple(points[0].values)
-    empty = dict.fromkeys(["point", "bench", "evidence", *keys, *result_columns(summaries)])
-    rows = [empty | cells for cells in rows]
-    note_keys_without_effect(rows, keys)
-    done = Sweep(folder, keys, rows, tuple(summaries))
-    write_whole(folder / "sweep.csv", table_csv(done))
-    write_whole(folder / "sweep.txt", f"{done.describe()}\n")
-    return done
+def _finished_points(folder: Path, numbers: Iterable[int]) -> dict[int, Summary]:
+    """Each one's `summary.json` is written again from its results, in case it is damaged."""
+    finished = {}
+    for number in numbers:
+        if isinstance(summary := point_result(place := point_folder(folder, number)), Summary):
+            write_whole(place / SUMMARY, json.dumps(summary.as_dict(), indent=1) + "\n")
+            finished[number] = summary
+    return finished
+
+
+def _stored_jobs(folder: Path, plans: dict[int, RunPlan], kind: Kind) -> dict[int, Job]:
+    """Begin each point's run folder. The largest networks take longest, and so come first."""
+    jobs, copies = {}, dict[Path, Path]()
+    channels: dict[str | None, Files] = {}
+    for number, plan in sorted(plans.items(), key=lambda item: -item[1].users):
+        place, source = point_folder(folder, number), plan.bench.simulator.channel_file
+        for name in (*OUTPUTS, ERROR):
+            (place / name).unlink(missing_ok=True)
+        stored = store_plan(place, plan, kind, software_versions(plan), copies)
+        if source not in channels:
+            copy = stored.bench.simulator.channel_file
+            paths = [Path(copy), *Path(copy).rglob("*")] if copy else []
+            channels[source] = _read(place, filter(Path.is_file, paths))
+        names = [MANIFEST, BENCH, *map(scheme_file, range(len(plan.tested)))]
+        files = _read(place, (place.resolve() / name for name in names))
+        equalisers = packed(plan.own_equalisers)
+        jobs[number] = Job(files, channels[source], equalisers, kind == "calculation")
+    return jobs
+
+
+def _read(place: Path, paths: Iterable[Path]) -> Files:
+    return {str(path.relative_to(place.resolve())): path.read_bytes() for path in paths}
+
+
+def _keep(place: Path, outcome: Files | str) -> None:
+    files = {ERROR: f"{outcome}\n"} if isinstance(outcome, str) else outcome
+    for name, content in files.items():
+        write_whole(place / name, content)

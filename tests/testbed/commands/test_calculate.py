@@ -10,14 +10,13 @@ import scipy.special
 
 import testbed
 from radio.frame.qam import BITS, Constellation, bit_errors
-from scheme import construct, paired
-from testbed import InputError
+from scheme import construct
+from testbed.errors import InputError
 from testbed.measurement.channel_distance import NEARLY_SAME, channel_distances
 from testbed.measurement.intervals import interval
 from testbed.storage.channel_export import channel_file
 from tests import closed_forms
 from tests.benches import bia
-from tests.disks import fill_disk
 
 AT_30_DB = {"experiment.power_db": [-10]}
 FEW = {"experiment.placements": 20}
@@ -200,21 +199,6 @@ def test_findings_on_the_channels_apply_to_a_calculation_too(calculate):
     assert [f.code for f in calculate("sim-pluto", keys).typed_summary.findings] == ["like_modes"]
 
 
-def test_a_folder_in_use_is_refused_and_a_damaged_one_is_named(calculate):
-    folder = calculate("sim-ideal", FEW, scheme=paired(3)).folder
-    with pytest.raises(InputError, match="never overwritten"):
-        testbed.calculate("sim-ideal", folder)
-    with pytest.raises(InputError, match="holds a calculation"):
-        testbed.run(folder, resume=True)
-    with pytest.raises(InputError, match="record"):
-        testbed.replay(folder, folder / "again")
-    content = (folder / "rates.npz").read_bytes()
-    for damaged in (b"", content[:2000], content.replace(b"rates_0", b"other_0")):
-        (folder / "rates.npz").write_bytes(damaged)
-        with pytest.raises(InputError, match=r"rates\.npz is damaged"):
-            testbed.load_run(folder)
-
-
 @pytest.mark.parametrize("gain_db", [-10, -20, -26])
 def test_a_runs_channels_do_not_get_its_transmit_gains_twice(calculate, tmp_path, gain_db):
     keys = AT_30_DB | FEW | {"experiment.baselines": ["tdma"]}
@@ -245,11 +229,3 @@ def test_a_finding_advises_no_key_that_the_calculation_leaves_out(calculate):
     summary = calculate("sim-pluto", FEW | {"experiment.window_db": [20, 40]}).typed_summary
     [fix] = {finding.fix for finding in summary.findings if finding.code == "floor"}
     assert "simulator.evm_db" in fix and not any(key in fix for key in summary.not_modelled)
-
-
-@pytest.mark.parametrize("name", ["rates.npz", "manifest.json"])
-def test_a_full_disk_leaves_the_folder_free_for_another_try(tmp_path, monkeypatch, name):
-    fill_disk(monkeypatch, name)
-    with pytest.raises(testbed.RunError, match="Make room"):
-        testbed.calculate("sim-ideal", tmp_path, overrides=FEW)
-    assert not list(tmp_path.iterdir())

@@ -19,9 +19,9 @@ import pytest
 
 import testbed
 from scheme import paired
+from testbed.cli import bia
 from testbed.commands.run import run
-from testbed.commands.sweep import cluster, local, points, sweep
-from testbed.commands.sweep.folder import finished_summary, point_folder
+from testbed.commands.sweep import points, sweep, workers
 from testbed.commands.sweep.plot import sweep_figure
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import InputError, RunError
@@ -90,7 +90,7 @@ def swept(tmp_path_factory, files):
             worker.kill()
 
     with pytest.MonkeyPatch.context() as patch, listening(kill) as lines:
-        patch.setattr(local, "cores", lambda: 1)
+        patch.setattr(workers, "cores", lambda: 1)
         return sweep("sim-ideal", VARY, tmp_path_factory.mktemp("sweep"), overrides=files), lines
 
 
@@ -142,13 +142,22 @@ def test_the_plot_puts_each_dof_at_its_value_and_leaves_gaps(swept):
 
 
 def test_resume_runs_only_what_is_missing(swept, files, tmp_path, monkeypatch):
-    monkeypatch.setattr(local, "cores", lambda: 1)
+    monkeypatch.setattr(workers, "cores", lambda: 1)
     folder = shutil.copytree(swept[0].folder, tmp_path / "copy")
-    (folder / "points" / "0003" / "summary.json").write_text('{"form')
+    (folder / "points/0001/summary.json").write_text('{"form')
+    (folder / "points/0003/results.jsonl").write_text("damaged\n")
     with listening() as lines:
         again = sweep("sim-ideal", VARY, folder, overrides=files, resume=True)
     assert [line.split()[2] for line in lines if line.startswith("[")] == ["2", "3"]
     assert again.rows == swept[0].rows
+    assert json.loads((folder / "points/0001/summary.json").read_text())["complete"]
+
+
+def test_a_stored_sweep_loads_with_its_failed_points_and_draws_its_figures(swept, tmp_path):
+    assert testbed.load_sweep(swept[0].folder).rows == swept[0].rows
+    arguments = ["figures", str(swept[0].folder), "--out", str(tmp_path), "--format", "svg"]
+    bia.main(arguments, standalone_mode=False)
+    assert {path.stem for path in tmp_path.glob("*.svg")} >= {"sweep", "dof", "sum-rate", "gain"}
 
 
 def test_another_grid_bench_or_file_is_refused_and_so_is_overwriting(swept, files, tmp_path):
@@ -166,11 +175,11 @@ def test_another_grid_bench_or_file_is_refused_and_so_is_overwriting(swept, file
 def test_a_bundled_bench_resumes_with_its_stored_values_but_not_its_code(tmp_path, monkeypatch):
     started = []
 
-    def interrupt(jobs, *where):
+    def interrupt(pool, jobs):
         started.append(jobs)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(points, "run_locally", interrupt)
+    monkeypatch.setattr(points, "outcomes", interrupt)
     begun = {"frame.training_combs": 1, "frame.duration_ms": 10.0}
     for options in ({"overrides": begun}, {"resume": True}):
         with pytest.raises(KeyboardInterrupt):
@@ -192,9 +201,9 @@ def test_a_bundled_bench_resumes_with_its_stored_values_but_not_its_code(tmp_pat
 
 
 def test_a_point_that_kills_every_worker_fails_in_the_end(tmp_path, monkeypatch):
-    monkeypatch.setattr(local, "run_job", lambda *job: os._exit(1))
+    monkeypatch.setattr(workers, "run_job", lambda *job: os._exit(1))
     done = sweep("sim-ideal", {"name": ["$\\nope{$ 实验"]}, tmp_path)
-    assert done.failed == 1 and f"died {local.ATTEMPTS} times" in done.describe()
+    assert done.failed == 1 and f"died {workers.ATTEMPTS} times" in done.describe()
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
@@ -288,7 +297,7 @@ def test_dask_gives_the_same_numbers_without_our_files_and_with_a_worker_killed(
 
 
 def test_an_unreachable_scheduler_is_named_and_nothing_is_written(tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "CONNECT_S", 0.3)
+    monkeypatch.setattr(workers, "CONNECT_S", 0.3)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
@@ -301,14 +310,3 @@ def test_without_dask_the_error_says_how_to_install_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(RunError, match=r"pip install .*\[dask\]"):
         sweep("sim-ideal", ["seed=1"], tmp_path / "out", scheduler="tcp://127.0.0.1:1")
-
-
-def test_a_points_summary_that_lacks_a_key_is_completed_from_its_run(tmp_path):
-    place = point_folder(tmp_path, 1)
-    overrides = {"experiment.placements": 1, "experiment.power_db": [-10, 0], "scheme.users": 2}
-    whole = testbed.run("sim-ideal", place, overrides=overrides, processes=False, report=False)
-    lacking = {key: value for key, value in whole.summary.items() if key != "placements_failed"}
-    (place / "summary.json").write_text(json.dumps(lacking))
-    assert finished_summary(tmp_path, 1) == whole.typed_summary
-    (place / "summary.json").write_text("{")
-    assert finished_summary(tmp_path, 1) is None

@@ -8,9 +8,9 @@ import pytest
 from click.testing import CliRunner
 
 import testbed
-from scheme import hadamard, paired, spread
+from scheme import paired, spread
 from testbed.cli import bia
-from testbed.commands.sweep import local, points, sweep
+from testbed.commands.sweep import points, sweep, workers
 from testbed.commands.sweep.grid import grid_points
 from testbed.commands.sweep.plans import Planner
 from testbed.commands.sweep.plot import quantity_figure
@@ -38,10 +38,10 @@ GIVEN = {
 
 @pytest.fixture(scope="module")
 def swept(tmp_path_factory):
-    started, new_worker = [], local.new_worker
+    started, new_worker = [], workers.new_worker
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(local, "cores", lambda: 3)
-        patch.setattr(local, "new_worker", lambda: started.append(1) or new_worker())
+        patch.setattr(workers, "cores", lambda: 3)
+        patch.setattr(workers, "new_worker", lambda: started.append(1) or new_worker())
         done = sweep("sim-ideal", VARY, tmp_path_factory.mktemp("sweep"), **GIVEN)
     assert len(started) == GIVEN["workers"] and not done.failed
     return done
@@ -99,6 +99,8 @@ def test_the_gain_has_a_line_with_error_bars_for_each_scheme(swept):
 def test_resume_calculates_what_is_missing_and_draws_again(swept, tmp_path):
     folder = shutil.copytree(swept.folder, tmp_path / "copy")
     shutil.rmtree(folder / "points/0002")
+    shutil.copy(folder / "points/0001/rates.npz", folder / "points/0003")
+    assert testbed.load_sweep(folder).failed == 2
     again = sweep("sim-ideal", VARY, folder, resume=True, formats=["svg"], **GIVEN)
     assert again.rows == swept.rows
     drawn = {path.stem for path in folder.glob("figures/*.svg")}
@@ -112,7 +114,7 @@ def test_resume_never_mixes_calculated_and_simulated_points(began, tmp_path, mon
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(points, "run_locally", interrupt)
+    monkeypatch.setattr(points, "outcomes", interrupt)
     command = ["sweep", "sim-ideal", "--vary", "experiment.placements=5", "--out", str(tmp_path)]
     assert "interrupted" in str(CliRunner().invoke(bia, [*command, *began]).exception)
     other = [] if began else ["--calculate"]
@@ -122,28 +124,29 @@ def test_resume_never_mixes_calculated_and_simulated_points(began, tmp_path, mon
 
 
 def test_a_lab_bench_is_calculated_on_ten_thousand_placements_of_simulated_hardware():
-    (plan,) = checked("lab-two-plutos", ["seed=1"]).packer.plans.values()
+    (plan,) = checked("lab-two-plutos", ["seed=1"]).plans.values()
     assert (plan.bench.backend, plan.bench.experiment.placements) == ("sim", 10_000)
 
 
 def test_the_last_curve_gives_way_if_the_controller_cannot_hold_them_all():
     entries = [{"name": f"c{n}", "construction": "hadamard"} for n in range(14)]
-    found = checked("sim-ideal", ["scheme.users=2,12"], {"curves": entries})
+    found = checked("sim-ideal", ["scheme.users=2,12"], {"curves": entries}, calculate=False)
     assert not found.errors and not found.left_out[1]
-    kept = [curve.name for curve in found.packer.plans[2].tested[1:]]
+    kept = [curve.name for curve in found.plans[2].tested[1:]]
     assert kept and found.left_out[2]
     assert [*kept, *found.left_out[2]] == [entry["name"] for entry in entries]
 
 
-def test_a_curve_that_lengthens_the_frame_at_only_some_points_is_warned_of():
-    found = checked("sim-pluto", ["scheme.users=8,9"], curves={"long": hadamard(8)})
-    lengthened = [any("lengthen" in note for note in found.notes(point)) for point in (1, 2)]
-    assert lengthened == [True, False]
-    found = checked("sim-pluto", ["scheme.users=8,9"], curves={"long": hadamard, "two": paired(8)})
-    assert found.notes(1) == []
+@pytest.mark.parametrize("name", ["tdma", "net", ""])
+def test_a_bad_curve_name_is_refused_at_the_first_point(name):
+    asked = []
+    curves = {name: lambda users: asked.append(users) or paired(users)}
+    with pytest.raises(InputError):
+        checked("sim-ideal", ["scheme.users=2..9", "seed=1..250"], curves=curves)
+    assert asked == [2]
 
 
 def test_an_own_equaliser_stays_with_its_curve_when_an_earlier_one_is_left_out():
     entries = {"curves": [{"name": "first", "construction": "spread"}]}
     found = checked("sim-ideal", ["scheme.users=3,4"], entries, {"mine": (paired, abs)}, False)
-    assert [plan.own_equalisers for plan in found.packer.plans.values()] == [{"mine": abs}] * 2
+    assert [plan.own_equalisers for plan in found.plans.values()] == [{"mine": abs}] * 2

@@ -315,7 +315,7 @@ def test_a_damaged_file_gives_a_bench_or_a_one_line_error(load, start, length, f
 def test_an_ascii_locale_takes_an_accented_name_and_explains_an_accented_path(tmp_path):
     script = (
         "from testbed.config import load\nfrom testbed.storage import run_folder\n"
-        "run_folder.new_folder(None, 'B\\xfcro')\n"
+        "with run_folder.claimed(None, 'B\\xfcro', bool): pass\n"
         "load.load_bench('sim-ideal', {'scheme.file': 'B\\xfcro.json'})"
     )
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

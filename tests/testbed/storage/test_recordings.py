@@ -173,6 +173,16 @@ def test_a_new_capture_begins_at_a_gap_and_each_has_its_time(disturbed):
         )
 
 
+def test_each_annotation_spans_the_occupied_subcarriers_around_its_captures_carrier(pluto):
+    loaded, carriers = recording(pluto.folder), set()
+    for note in loaded.get_annotations():
+        capture = loaded.get_capture_info(note["core:sample_start"])
+        carriers.add(carrier_hz := capture.get("core:frequency", 0))
+        edges = note["core:freq_lower_edge"], note["core:freq_upper_edge"]
+        assert edges == (carrier_hz - 26.5e6 / 64, carrier_hz + 26.5e6 / 64)
+    assert len(carriers - {0}) == 2
+
+
 def test_the_extensions_description_lies_beside_the_recordings_and_has_every_field(disturbed):
     described = (disturbed.folder / "recordings" / "bia.sigmf-ext.md").read_text()
     loaded = recording(disturbed.folder)
@@ -330,7 +340,7 @@ def test_the_window_and_the_name_can_change(pluto, tmp_path):
     [
         ("simulator.snr_db=10", "only experiment.equaliser, curves.N.equaliser, experiment.win"),
         ("experiment.modulation=16qam", "experiment.modulation"),
-        ("experiment.window_db=[30, 10]", "lower SNR first"),
+        ("experiment.window_db=[30, 10]", "experiment.window_db"),
     ],
 )
 def test_what_a_replay_cannot_honour_is_refused(pluto, tmp_path, override, message):

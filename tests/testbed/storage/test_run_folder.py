@@ -1,6 +1,5 @@
 """A run folder holds all that repeats it, and no second run, edit or resume changes its meaning."""
 
-import contextlib
 import hashlib
 import json
 import shutil
@@ -52,8 +51,12 @@ def drop_line(folder, kind, index=0):
 
 def as_an_earlier_release_wrote_it(folder):
     (folder / "manifest.json").unlink()
+    edit(folder / "summary.json", '"format": 2', '"format": 1')
     lines = map(json.loads, (folder / "results.jsonl").read_text().splitlines())
-    old = ({key: value for key, value in line.items() if key != "line"} for line in lines)
+    old = (
+        {key: value for key, value in line.items() if key not in ("line", "identity")}
+        for line in lines
+    )
     (folder / "results.jsonl").write_text("".join(json.dumps(line) + "\n" for line in old))
 
 
@@ -121,7 +124,7 @@ def test_a_touchstone_folder_is_copied_with_the_run(tmp_path):
     source = shutil.copytree(CASES / "channels/vna", tmp_path / "vna")
     keys = {"simulator.channel_file": source, "simulator.channel_scale": "unit"}
     plan = load_plan("sim-ideal", keys)
-    run_folder.store_run(tmp_path / "run", plan, {})
+    run_folder.store_plan(tmp_path / "run", plan, "run", {})
     shutil.rmtree(source)
     assert np.array_equal(load_plan(tmp_path / "run/bench.toml").channels, plan.channels)
 
@@ -148,27 +151,16 @@ def test_a_bench_with_radios_records_their_libraries(monkeypatch):
     assert provenance.driver_versions(plan)["radio-libraries"] == ", ".join(plan.nodes)
 
 
-def test_a_run_that_loses_the_race_for_a_folder_changes_nothing(tmp_path, monkeypatch):
-    make, out, before = run_folder.new_folder, tmp_path / "run", {}
-
-    def overtaken(*arguments):
-        made = make(*arguments)
-        monkeypatch.undo()
-        run("sim-ideal", out, overrides=SMALL)
-        before.update(contents(out))
-        return made
-
-    monkeypatch.setattr(run_folder, "new_folder", overtaken)
-    with pytest.raises(InputError, match="in use"):
-        run("sim-ideal", out, overrides=SMALL | {"experiment.power_db": [-10, 0]})
-    assert contents(out) == before
-
-
-def test_a_folder_is_locked_before_its_first_file_is_written(tmp_path):
-    with contextlib.closing(run_folder.claim_folder(tmp_path / "run", "first")):
-        with pytest.raises(InputError, match="in use"):
-            run("sim-ideal", tmp_path / "run", overrides=SMALL)
-        assert contents(tmp_path) == {tmp_path / "run/results.jsonl": b""}
+def test_another_runs_results_and_missing_ones_are_named_and_a_resume_measures_them(folder):
+    other = run(folder / "bench.toml", folder.with_name("other"), seed=5)
+    rates = testbed.load_run(folder).rates["bia"]
+    shutil.copy(other.folder / "results.jsonl", folder)
+    with pytest.raises(InputError, match=r"results\.jsonl"):
+        testbed.load_run(folder)
+    (folder / "results.jsonl").unlink()
+    with pytest.raises(InputError, match=r"results\.jsonl"):
+        testbed.load_run(folder)
+    assert run(folder, resume=True).rates["bia"] == pytest.approx(rates)
 
 
 @pytest.mark.parametrize(
@@ -227,7 +219,6 @@ def test_a_new_run_takes_a_folder_whose_disk_filled_at_the_start(tmp_path, monke
     with monkeypatch.context() as patch, pytest.raises(RunError, match=name):
         fill_disk(patch, name)
         run("sim-ideal", tmp_path / "run", overrides=SMALL)
-    assert not contents(tmp_path)
     assert run("sim-ideal", tmp_path / "run", overrides=SMALL).summary["complete"]
 
 
