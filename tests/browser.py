@@ -56,7 +56,7 @@ class Command:
     def url(self):
         def logged():
             running = self.running
-            found = re.search(r"http://127\.0\.0\.1:\d+/", self.output)
+            found = re.search(r"http://127\.0\.0\.1:\d+/\w+/", self.output)
             assert found or running, self.output
             return found
 

@@ -25,7 +25,8 @@ class Observation:
     `received` is (blocks, subcarriers, slots), with the wanted user's carrier phase taken out.
     `channel` is (blocks, subcarriers, transmit antennas, modes), as estimated. `noise` is the
     variance in one slot, and `points` the constellation, of unit mean power. `combs` holds the
-    comb of each subcarrier, by default the first. `receiver` and `combs` count from 0.
+    comb of each subcarrier, by default the first. `frame` is the frame's number on the air, and
+    `power_db` its entry of `experiment.power_db`. `receiver`, `combs` and `placement` count from 0.
     """
 
     received: Complex
@@ -35,6 +36,9 @@ class Observation:
     receiver: int
     points: Complex
     combs: Whole | None = None
+    placement: int = 0
+    power_db: float = 0.0
+    frame: int = 0
 
     @property
     def matrix(self) -> Complex:

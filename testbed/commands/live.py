@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 
 from testbed.config.run_plan import RunPlan
-from testbed.control.coordinator import Listener
+from testbed.control.coordinator import Coordinator, Listener
 from testbed.measurement.live.pictures import Pictures
 from testbed.measurement.live.readings import Readings
 from testbed.protocol.live import Phase
@@ -21,7 +21,7 @@ _log = logging.getLogger("testbed")
 def shown(page: LivePage, plan: RunPlan, readings: Readings, settable: bool) -> Iterator[None]:
     """Keep the page current while the block runs, and then tell it how the block ended."""
     pictures = Pictures(plan, readings, settable)
-    readings.coordinator.listeners.append(_Publisher(page, pictures))
+    readings.coordinator.listeners.append(_Publisher(page, pictures, readings.coordinator))
     page.show(pictures.picture(time.monotonic()))
     _log.info("The live page is at %s", page.url)
     ending: tuple[Phase, str] = "ended", "The bench has ended."
@@ -38,13 +38,15 @@ def shown(page: LivePage, plan: RunPlan, readings: Readings, settable: bool) -> 
 
 
 class _Publisher(Listener):
-    def __init__(self, page: LivePage, pictures: Pictures) -> None:
+    def __init__(self, page: LivePage, pictures: Pictures, coordinator: Coordinator) -> None:
+        self._coordinator = coordinator
         self._page = page
         self._pictures = pictures
         self._due_s = 0.0
         self._running = True
 
     def stepped(self) -> None:
+        self._coordinator.watched = self._page.watched
         for control in self._page.controls():
             self._pictures.obey(control)
         if self._running and (now_s := time.monotonic()) >= self._due_s:

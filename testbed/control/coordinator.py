@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Protocol
 
 from antenna_ctrl.lock import State
@@ -15,7 +15,7 @@ from testbed.control.frame_acceptance import Frame, FrameAcceptance, Verdict
 from testbed.control.lock_failures import lock_error
 from testbed.control.lock_monitor import FRAMES_TO_LOCK, LockMonitor
 from testbed.control.node_status import NodeStatus, Steps
-from testbed.errors import RunError
+from testbed.errors import Finding, RunError
 from testbed.protocol import loss_reasons, messages
 
 LEAD_BUFFERS = 3
@@ -74,7 +74,10 @@ class Coordinator:
     """Runs `job`, a generator built from this class's procedures, one `step` at a time.
 
     It has no socket and no clock, so the same code serves processes and tests. `placement` is the
-    one that the job has reached or is going to.
+    one that the job has reached or is going to. `watched` says that a browser shows the live page.
+
+    If the lock times out because of the antennas of receivers in `may_hold`, those antennas are
+    held still and the job continues. `held` then gives each one's failure, until they are released.
     """
 
     def __init__(
@@ -88,7 +91,10 @@ class Coordinator:
         self.finished = False
         self.listeners = [listener] if listener else []
         self.placement = 0
-        self.awaiting_operator = False
+        self.awaiting_operator = self.watched = False
+        self.may_hold: Collection[str] = ()
+        self.held: dict[str, Finding] = {}
+        self._paused = False
         self._acceptance = FrameAcceptance(plan)
         self._clocks: dict[str, ClockTracker] = {}
         self._steps = job(self)
@@ -145,6 +151,22 @@ class Coordinator:
         if carrier_hz != self._carrier_hz:
             self._carrier_hz, self._stage = carrier_hz, None
 
+    def pause(self) -> Steps:
+        """Silence the transmitters. The next `prepare` starts them again, and locks the bench."""
+        nodes = self.nodes
+        if self._paused or not nodes.receivers:  # They are silent until the first `prepare`.
+            return
+        self._stage, self._paused, self._was_locked = None, True, False
+        self.lock.unlock()
+        nodes.tell(self.plan.nodes, messages.Pause())
+        while not all(status.paused for status in nodes.transmitters.values()):
+            yield
+
+    def release_antennas(self) -> None:
+        """Let the held antennas lock again."""
+        self.nodes.tell(self.held, messages.Hold(False))
+        self.held, self.may_hold = {}, ()
+
     def prepare(
         self, users: Sequence[int], level: bool, snapshots: bool = False, blocks: bool = False
     ) -> Steps:
@@ -153,10 +175,16 @@ class Coordinator:
         A frame takes longer to pass the transmitters' queues than a new gain takes to show. So
         this ends once the gains are set, and the lock is confirmed while frames are on their way.
         """
+        if self._paused:
+            self._paused = False
+            self.nodes.tell(self.plan.transmitters, messages.Open())
+            while any(status.paused for status in self.nodes.transmitters.values()):
+                yield
         self._ticket += 1
         for n, name in enumerate(self.plan.receivers):
             user = users[n] if n < len(users) else None
-            self.nodes.tell([name], messages.Prepare(self._ticket, user, level, snapshots, blocks))
+            order = messages.Prepare(self._ticket, user, level, snapshots, blocks, self.placement)
+            self.nodes.tell([name], order)
 
         def ready() -> bool:
             tickets = [status.ticket for status in self.nodes.receivers.values()]
@@ -214,9 +242,9 @@ class Coordinator:
     def _keep_lock(self) -> Steps:
         """Wait for the next reports; first align the transmitters, if one has lost its timing."""
         nodes, lock = self.nodes, self.lock
-        deadline_s = self._counted_s + self.plan.bench.sync.lock_timeout_s
-        if self._stage is not None and nodes.now_s > deadline_s:
-            raise lock_error(lock.failure())
+        timeout_s = self.plan.bench.sync.lock_timeout_s
+        if self._stage is not None and nodes.now_s > self._counted_s + timeout_s:
+            self._hold_antennas_or_fail()
         if (
             self._stage is None
             or nodes.now_s - lock.all_tracked_s > UNTRACKED_S + 2 * self.plan.buffer_s
@@ -224,7 +252,7 @@ class Coordinator:
             self._stage, self._next_free = None, 0
             lock.unlock()
             self._expire(math.inf)
-            yield from self.bring_up.align(self._carrier_hz, deadline_s)
+            yield from self.bring_up.align(self._carrier_hz, self._counted_s + timeout_s)
             self._acceptance.reset()
             steered = list(self.plan.transmitters)[1:]
             self._clocks = {n: ClockTracker(self.plan.layout, self._carrier_hz) for n in steered}
@@ -236,6 +264,17 @@ class Coordinator:
             self._stage = stage
             nodes.tell(self.plan.nodes, stage)
         yield
+
+    def _hold_antennas_or_fail(self) -> None:
+        failing = {n: why for n, why in self.lock.antenna_failures().items() if n not in self.held}
+        if not failing:
+            raise lock_error(self.lock.failure())
+        if refused := [name for name in failing if name not in self.may_hold]:
+            raise lock_error(failing[refused[0]] if self.may_hold else self.lock.failure())
+        self.held |= failing
+        self.nodes.tell(failing, messages.Hold(True))
+        self.lock.unlock()
+        self._counted_s = self.nodes.now_s
 
     def _assign(self, load: Load) -> None:
         per_buffer = self.plan.buffer_s / self.plan.layout.frame_s

@@ -44,6 +44,11 @@ class Verdict:
     reports: Sequence[FrameReport | None] = ()
 
 
+def lacks_edge(report: FrameReport | None) -> bool:
+    """Whether a receiver followed the frame, and found no edge of an antenna that should switch."""
+    return report is not None and report.edge_samples is None and not report.held
+
+
 class FrameAcceptance:
     """A header lies mid-frame, so a frame counts only if its neighbours' headers are valid too."""
 
@@ -110,11 +115,11 @@ class FrameAcceptance:
         for faulty in (frame, before, after):
             if faulty.fault:
                 return Verdict(frame.number, faulty.fault, faulty.culprit, frame.reports)
-        # One probe without an edge is a fade of the tone. Two in a row are a still antenna.
+        # One probe without an edge is a fade of the tone. Two in a row mean that nothing switches.
         for earlier, later in itertools.pairwise(self._recent):
             for name, one, two in zip(
                 self._plan.receivers, earlier.reports, later.reports, strict=True
             ):
-                if one and two and one.edge_samples is None and two.edge_samples is None:
+                if lacks_edge(one) and lacks_edge(two):
                     return Verdict(frame.number, loss_reasons.EDGE, name, frame.reports)
         return Verdict(frame.number, "", "", frame.reports)

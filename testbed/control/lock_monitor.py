@@ -1,12 +1,16 @@
 """Whether the bench is locked, as the receivers measure it, and if not, why."""
 
+from collections import deque
+
 import numpy as np
 
 from antenna_ctrl.lock import State
 from testbed.control import lock_failures as failures
-from testbed.control.frame_acceptance import Frame
+from testbed.control.frame_acceptance import Frame, lacks_edge
 from testbed.control.node_status import NodeStatus
 from testbed.errors import Finding
+from testbed.protocol import loss_reasons
+from testbed.protocol.messages import HELD
 
 TIMING_SAMPLES = 2.0
 CARRIER_HZ = 20.0
@@ -22,6 +26,11 @@ DRIFT_HZ = 3 * CARRIER_HZ
 TRACKED_SAMPLES = 4 * TIMING_SAMPLES
 """The fine loop pulls in a timing offset within this. A larger one needs a new bring-up."""
 
+RECENT_FRAMES, UNSTABLE_SHARE = 100, 0.25
+"""An antenna's edges are unstable if they are missing or misplaced in this share of the frames."""
+
+ANTENNA_READY = (State.LOCKED.name, HELD)
+
 
 class LockMonitor:
     """A lock detector with hysteresis. `all_tracked_s` is when all transmitters were last seen."""
@@ -35,6 +44,7 @@ class LockMonitor:
         )
         self.locked = self.confirmed = False
         self.all_tracked_s = 0.0
+        self._bad_edges = {name: deque[bool](maxlen=RECENT_FRAMES) for name in nodes.plan.receivers}
 
     def unlock(self) -> None:
         self.locked, self._frames_in_limits = False, 0
@@ -47,6 +57,9 @@ class LockMonitor:
         now_s = self._nodes.now_s
         if frame.timing.known.all() and np.abs(frame.timing.values).max() < TRACKED_SAMPLES:
             self.all_tracked_s = max(self.all_tracked_s, now_s)
+        for bad, report in zip(self._bad_edges.values(), frame.reports, strict=True):
+            if report and report.fault in ("", loss_reasons.EDGE):
+                bad.append(bool(report.fault) or lacks_edge(report))
         in_frame, at_receiver = self._frame_failure(frame, CARRIER_HZ), self._receiver_failure()
         beyond_drift = at_receiver or (in_frame and self._frame_failure(frame, DRIFT_HZ))
         self._frames_confirming = 0 if beyond_drift else self._frames_confirming + 1
@@ -65,13 +78,22 @@ class LockMonitor:
         """Which node and which loop kept the bench from locking."""
         return self._receiver_failure() or self._last_failure
 
+    def antenna_failures(self) -> dict[str, Finding]:
+        """The receivers whose antenna is not locked or has unstable edges, each with its cause."""
+        return {
+            name: failures.antenna_failure(self._nodes.plan, name, status.antenna)
+            for name, status in self._nodes.receivers.items()
+            if status.antenna not in ANTENNA_READY
+            or sum(self._bad_edges[name]) > UNSTABLE_SHARE * RECENT_FRAMES
+        }
+
     def _receiver_failure(self) -> Finding | None:
         plan = self._nodes.plan
         for name, status in self._nodes.receivers.items():
             if status.next_frame is None:
                 observed = f"{name} does not find the frames"
                 return failures.clock_failure(plan, observed, failures.NO_SIGNAL, name)
-            if status.antenna != State.LOCKED.name:
+            if status.antenna not in ANTENNA_READY:
                 return failures.antenna_failure(plan, name, status.antenna)
         return None
 

@@ -59,7 +59,12 @@ def go_to(
     operator: Callable[[], object] | None,
     meanwhile: Waiting = idle,
 ) -> Steps:
-    """Reach a placement. `operator` blocks until a lab's antennas have been moved."""
+    """Reach a placement. `operator` blocks until a lab's antennas have been moved.
+
+    The transmitters are silent during that wait, except while a browser shows the live page. The
+    bench then does `meanwhile`.
+    """
+    coordinator.release_antennas()
     plan, coordinator.placement = coordinator.plan, placement
     coordinator.tune(carrier_at(plan, placement))
     if plan.bench.backend != "lab":
@@ -74,8 +79,15 @@ def go_to(
             except Exception as error:
                 moved.set_exception(error)
 
-        threading.Thread(target=ask, daemon=True).start()
         coordinator.awaiting_operator = True
-        yield from meanwhile(moved.done)
+        if not coordinator.watched:
+            yield from coordinator.pause()
+        threading.Thread(target=ask, daemon=True).start()
+        while not moved.done():
+            if coordinator.watched:
+                yield from meanwhile(lambda: moved.done() or not coordinator.watched)
+            else:
+                yield from coordinator.pause()
+                yield
         coordinator.awaiting_operator = False
         moved.result()

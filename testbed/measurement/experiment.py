@@ -1,13 +1,16 @@
 """The main job: sweep the power at each placement, and keep every result as it arrives."""
 
 import functools
+import logging
 import time
 from collections.abc import Callable, Sequence
 
 from radio.survey.results import SurveyResult
 from testbed.config.run_plan import RunPlan
+from testbed.control.advice import still_open
 from testbed.control.coordinator import Coordinator, Listener
 from testbed.control.frame_acceptance import Frame, Verdict
+from testbed.control.lock_failures import lock_error
 from testbed.control.node_status import Steps
 from testbed.control.placements import Waiting, carrier_at, go_to, idle
 from testbed.errors import LockError
@@ -20,14 +23,23 @@ from testbed.storage import records
 from testbed.storage.iq_recording import Recorder
 
 FAILURES_IN_A_ROW = 3
-"""So many new placements that fail one after another show a fault of the bench, and end the run."""
+"""If this many new placements fail in a row, the bench has a fault, and the run ends."""
+
+TRIES_FOR_AN_ANTENNA = 4
+"""An antenna that locks at none of this many first placements is broken, and the run ends."""
+
+_log = logging.getLogger("testbed")
 
 
 class Experiment(Listener):
     """Measures `placements`. `operator(n)` blocks until a lab's antennas are at placement n.
 
     `earlier` holds what a resumed run has already done. `meanwhile` is what the bench does while
-    it waits for the operator, of which no frame or survey is kept.
+    it waits for the operator and a browser shows the live page. None of that is stored.
+
+    An antenna that fails to lock is held still, and the placement counts with what every curve
+    carries then. Equal modes and a broken switch look the same, however. So until each antenna has
+    locked once, the results are provisional, and they become failures if one never does.
     """
 
     def __init__(
@@ -41,10 +53,13 @@ class Experiment(Listener):
     ) -> None:
         self._plan = plan
         self._placements = placements
-        self._keep = keep
+        self._journal = keep
         self._operator = operator
         self._recorder = recorder
         self._any_measured = bool(earlier and earlier.placements)
+        self._never_locked = set() if self._any_measured else set(plan.receivers)
+        self._provisional: list[records.AnyRecord] = []
+        self._antenna_errors: dict[int, LockError] = {}
         self._failed_earlier = earlier.failed if earlier else set()
         self._residuals = Residuals()
         self._placement = 0
@@ -53,45 +68,76 @@ class Experiment(Listener):
         self.meanwhile: Waiting = idle
         self.coordinator = Coordinator(plan.blind, self._steps, self)
 
+    @property
+    def _now_s(self) -> float:
+        return round(self.coordinator.nodes.now_s, 3)
+
     def event(self, time_s: float, kind: str, node: str) -> None:
-        self._keep(records.Event(round(time_s, 3), kind, node))
+        self._journal(records.Event(round(time_s, 3), kind, node))
 
     def frame(self, time_s: float, frame: Frame, locked: bool) -> None:
         if locked and (loops := self._residuals.add(time_s, frame)):
-            self._keep(loops)
+            self._journal(loops)
 
     def samples(self, receiver: int, recorded: Recorded) -> None:
         if self._recorder:
             start, count = self._recorder.append(receiver, recorded.samples)
             if recorded.overflowed or not start:
                 taken_s = time.time() - count / self._plan.layout.sample_rate_hz
-                self._keep(records.Stamp(receiver, start, round(taken_s, 6)))
+                self._journal(records.Stamp(receiver, start, round(taken_s, 6)))
             if recorded.overflowed:
-                self._keep(records.Gap(receiver, start, count))
+                self._journal(records.Gap(receiver, start, count))
 
     def observed(self, receiver: int, observation: SurveyResult) -> None:
         if not self.coordinator.awaiting_operator:
             self._keep(records.Surveyed(self._placement, receiver, observation))
 
     def _steps(self, coordinator: Coordinator) -> Steps:
+        plan = self._plan
         if self._recorder:
-            coordinator.nodes.tell(self._plan.receivers, Record(self._recorder.whole))
+            coordinator.nodes.tell(plan.receivers, Record(self._recorder.whole))
         in_a_row = 0
-        for placement in self._placements:
+        for count, placement in enumerate(self._placements, 1):
             # Only a run's very first placement is measured where the antennas already stand.
-            stays = placement == self._placements[0] and not self._any_measured
+            stays = count == 1 and not self._any_measured
             ask = self._operator and functools.partial(self._operator, placement)
             yield from go_to(coordinator, placement, None if stays else ask, self.meanwhile)
+            last = count == len(self._placements)
+            last_chance = last or count >= TRIES_FOR_AN_ANTENNA
+            coordinator.may_hold = set(plan.receivers) - (
+                self._never_locked if last_chance else set()
+            )
             try:
-                yield from diagnosed(coordinator, self._measure(placement), ideal_keys(self._plan))
+                yield from diagnosed(coordinator, self._measure(placement), ideal_keys(plan))
                 in_a_row, self._any_measured = 0, True
             except LockError as error:
-                time_s = round(coordinator.nodes.now_s, 3)
-                self._keep(records.Failure(time_s, placement, str(error), error.findings))
+                self._keep(_failure(self._now_s, placement, error))
                 in_a_row += placement not in self._failed_earlier
-                none_left = placement == self._placements[-1] and not self._any_measured
-                if in_a_row == FAILURES_IN_A_ROW or none_left:
+                antenna_is_dead = last_chance and self._provisional
+                if (
+                    in_a_row == FAILURES_IN_A_ROW
+                    or antenna_is_dead
+                    or (last and self._never_locked)
+                ):
+                    self._end_provisional(counts=False)
                     raise
+
+    def _keep(self, record: records.AnyRecord) -> None:
+        """Journal a record of the measurement, in order behind any that are provisional."""
+        if self._provisional:
+            self._provisional.append(record)
+        else:
+            self._journal(record)
+
+    def _end_provisional(self, counts: bool) -> None:
+        """Journal the provisional placements, as measured if they count and else as failed."""
+        for record in self._provisional:
+            if counts or not isinstance(record, records.Placed | records.Event):
+                self._journal(record)
+            elif isinstance(record, records.Placed):
+                error = self._antenna_errors[record.placement]
+                self._journal(_failure(record.time_s, record.placement, error))
+        self._provisional.clear()
 
     def _measure(self, placement: int) -> Steps:
         plan, coordinator, nodes = self._plan, self.coordinator, self.coordinator.nodes
@@ -105,15 +151,27 @@ class Experiment(Listener):
                 crystal_ppm = coordinator.bring_up.crystal_ppm
                 self._keep(records.Radios(nodes.serials, crystal_ppm, coordinator.node_versions))
             yield from coordinator.send(PowerSweep(plan, len(users), self._settled))
-        gains_db = [status.gain_db for status in nodes.receivers.values()]
-        self._keep(
-            records.Placed(round(nodes.now_s, 3), placement, carrier_at(plan, placement), gains_db)
-        )
+        self._finish(placement)
+
+    def _finish(self, placement: int) -> None:
+        plan, held, time_s = self._plan, self.coordinator.held, self._now_s
+        gains_db = [status.gain_db for status in self.coordinator.nodes.receivers.values()]
+        ending: list[records.AnyRecord] = [records.Event(time_s, "antenna_held", n) for n in held]
+        ending.append(records.Placed(time_s, placement, carrier_at(plan, placement), gains_db))
+        for finding in held.values():
+            _log.warning("Placement %d: %s It was held still.", placement + 1, finding.observed)
+        self._provisional += ending
+        self._never_locked &= held.keys()
+        if self._never_locked:
+            cause = still_open(held[min(self._never_locked)], ideal_keys(plan))
+            self._antenna_errors[placement] = lock_error(cause)
+        else:
+            self._end_provisional(counts=True)
 
     def _settled(
         self, verdict: Verdict, curve: int, power: int, reports: list[FrameReport]
     ) -> None:
-        time_s, name = round(self.coordinator.nodes.now_s, 3), self._plan.curves[curve].name
+        time_s, name = self._now_s, self._plan.curves[curve].name
         users = [report.decoding for report in reports if report.decoding]
         outcome = verdict.number, verdict.fault, verdict.culprit
         self._keep(records.FrameResult(time_s, self._placement, name, power, *outcome, users))
@@ -123,3 +181,7 @@ class Experiment(Listener):
                 self._keep(records.Channel(self._placement, decoding.user, report.channel))
             if report.snapshot:
                 self._keep(records.Snapshot(decoding.user, power, report.snapshot))
+
+
+def _failure(time_s: float, placement: int, error: LockError) -> records.Failure:
+    return records.Failure(time_s, placement, str(error), error.findings)

@@ -1,5 +1,7 @@
 """From a frame's header to one user's result. A live receiver and a replay both use this."""
 
+import dataclasses
+import traceback
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import NamedTuple
@@ -7,18 +9,24 @@ from typing import NamedTuple
 import numpy as np
 
 from antenna_ctrl.edges import Edge, marker_returns, time_edge
+from radio.arrays import Complex
 from radio.frame import ofdm
 from radio.frame.blocks import demodulate
 from radio.frame.ladder import LADDER
 from radio.frame.signals import IDLE_TAG
 from radio.receive import motion
 from radio.receive.header import Header, HeaderReader, tone_envelope
+from radio.receive.own_equaliser import Observation
 from radio.receive.payload import Equalised, PayloadDecoder
+from testbed.config.curves import Curve
 from testbed.config.plan import Plan
-from testbed.nodes.own_equaliser import checked
+from testbed.errors import RunError
 from testbed.protocol.messages import Decoding, FramePosition
 
 SNAPSHOT_POINTS = 400
+
+MAX_OUTPUT = 1e12
+"""Beyond this, single precision could not hold the square of an equaliser's output."""
 
 
 class ReceivedFrame(NamedTuple):
@@ -70,11 +78,12 @@ class UserDecoder:
         frame: ReceivedFrame,
         neighbours: Sequence[ReceivedFrame] = (),
         modes: tuple[int, ...] = (),
+        placement: int = 0,
         built_in: bool = False,
     ) -> EqualisedFrame:
         """Equalise a frame that came through the antenna's `modes`.
 
-        With `neighbours` it follows the channel's motion. `built_in` rules out a user's own code.
+        With `neighbours` it follows the channel's motion. `built_in` bypasses a custom equaliser.
         """
         plan, index = self._plan, frame.where.number % len(self._plan.curves)
         curve, moving, own = plan.curves[index], None, None
@@ -82,7 +91,8 @@ class UserDecoder:
             now, *others = (each.estimate(plan) for each in (frame, *neighbours))
             moving = motion.follow(plan.layout, now, others)
         if curve.own_equaliser and not built_in:
-            own = partial(checked, curve.own_equaliser, curve.own_name)
+            power_db = plan.waveform.power_db[frame.where.tag - 1]
+            own = partial(_call_custom, curve, placement, power_db, frame.where.number)
         decoder = self._decoder(index, self._user, curve.equaliser, modes)
         equalised = decoder.equalise(frame.header, moving, own, frame.where.number)
         return EqualisedFrame(frame, neighbours, modes, decoder, equalised)
@@ -129,6 +139,39 @@ class UserDecoder:
         after = payload.equalised.symbols[payload.decoder.cells][: before.size]
         before = before / (np.sqrt(np.mean(np.abs(before) ** 2)) + 1e-30)
         return np.array([before[: after.size], after], np.complex64).tobytes()
+
+
+def _call_custom(
+    curve: Curve, placement: int, power_db: float, frame: int, observation: Observation
+) -> Complex:
+    """The output of the curve's custom equaliser, checked for its shape and for finite values."""
+    assert curve.own_equaliser
+    who = f"your equaliser {curve.own_name}"
+    observation = dataclasses.replace(
+        observation, placement=placement, power_db=float(power_db), frame=frame
+    )
+    try:
+        output = curve.own_equaliser(observation)
+    except (Exception, SystemExit) as error:
+        _, *frames = traceback.extract_tb(error.__traceback__)
+        theirs = [frame for frame in frames if frame.filename == frames[0].filename]
+        where = f" at {theirs[-1].filename}, line {theirs[-1].lineno}" if theirs else ""
+        raise RunError(f"{who} raised {type(error).__name__}{where}: {error}") from error
+    try:
+        symbols = np.asarray(output, complex)
+    except (TypeError, ValueError, RuntimeError):
+        symbols = None
+    if output is None or symbols is None or symbols.shape != observation.shape:
+        got = type(output).__name__ if output is None or symbols is None else symbols.shape
+        raise RunError(
+            f"{who} returned {got}. It must return numbers of shape (blocks, subcarriers, "
+            f"symbols), here {observation.shape}, which its argument's `shape` gives."
+        )
+    if not (np.abs(symbols) < MAX_OUTPUT).all():
+        raise RunError(
+            f"{who} returned NaN or infinity. Return 0 for a symbol that it cannot give."
+        )
+    return symbols
 
 
 def warm_up(plan: Plan) -> None:

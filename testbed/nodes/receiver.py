@@ -49,6 +49,7 @@ class State(Enum):
     """A `Search` order leads to `SEARCHING` from every state."""
 
     IDLE = auto()  # The radio is not read yet.
+    PAUSED = auto()  # The transmitters are silent after a `Pause`, so the samples are discarded.
     SEARCHING = auto()  # Beacons are reported, until a `Follow` order leads to `ACQUIRING`.
     ACQUIRING = auto()  # The first aligned frame that is found leads to `TRACKING`.
     TRACKING = auto()  # Each frame is decoded, until `MISSED_FRAMES` lead back to `ACQUIRING`.
@@ -82,6 +83,9 @@ class Receiver:
         self._search_from = 0
         self._gap_until = 0
         self._spectrum_due = 0
+        self._held = False
+        self._still_from: int | None = None  # the first sample that is sure to show a held antenna
+        self._edgeless_frames = 0
         warm_up(plan)
 
     @property
@@ -92,7 +96,7 @@ class Receiver:
         """Take orders, work through the samples that have come, and serve the serial port."""
         reports: list[messages.Report] = []
         for order in orders:
-            if isinstance(order, messages.Search | messages.Prepare):
+            if isinstance(order, messages.Search | messages.Prepare | messages.Hold):
                 reports += self._task.flush()
             self._obey(order)
         if not self.streaming:
@@ -103,6 +107,12 @@ class Receiver:
             reports += self._store(block) + self._dispatch(newest=False)
         reports += self._dispatch(newest=True)
         self._antenna.poll(self._samples.end, caught_up=block is None)
+        if not (self._held and self._controller.ready):
+            self._still_from = None
+        elif self._still_from is None and self._controller.idle and block is None:
+            # The tone that the lock had asked for must also pass through the transmitters' queues.
+            loop_samples = round(self._plan.loop_s * self._layout.sample_rate_hz)
+            self._still_from = self._samples.end + self._lag + loop_samples
         return [*reports, *self._surveying.reports(), self._status()]
 
     def _dispatch(self, newest: bool) -> list[messages.Report]:
@@ -126,7 +136,13 @@ class Receiver:
             self._surveying.listen(order.silent)
         elif isinstance(order, messages.Follow) and self._state is State.SEARCHING:
             self._state = State.ACQUIRING
-            self._antenna.hold(False)
+            self._antenna.hold(self._held)
+        elif isinstance(order, messages.Pause) and self.streaming:
+            self._state = State.PAUSED
+            self._antenna.hold(True)
+        elif isinstance(order, messages.Hold):
+            self._held, self._still_from = order.held, None
+            self._antenna.hold(order.held or self._state in (State.SEARCHING, State.PAUSED))
         elif isinstance(order, messages.Assign) and order.tag <= len(self._plan.waveform.power_db):
             self._tags[order.number] = order.tag
             self._task.expect(order)
@@ -247,9 +263,11 @@ class Receiver:
         frame = ReceivedFrame(header, where)
         self._noise_floor = next_noise_floor(self._noise_floor, header.noise)
         edge = self._watch_antenna(samples, header, number, start)
+        self._edgeless_frames = self._edgeless_frames + 1 if edge.late_samples is None else 0
         fault = self._fault(frame) or (loss_reasons.EDGE if edge.misplaced else "")
         self._gain.observe(header, start, self._samples.end, not fault and tag == IDLE_TAG)
-        settled = self._antenna.state is LockState.LOCKED and self._gain.done(start)
+        still = self._is_still(start)
+        settled = (still or self._antenna.state is LockState.LOCKED) and self._gain.done(start)
         self._surveying.frame(samples, frame, fault, settled)
         clock.advance(header, trust_carrier=not fault)
 
@@ -262,6 +280,7 @@ class Receiver:
             header.sync.offset_hz.tolist(),
             edge.late_samples,
             channel=b"" if fault else frame.channel_bytes(self._plan),
+            held=still,
         )
         was_choosing = task.choosing
         reports = task.take(frame, report, settled)
@@ -276,7 +295,12 @@ class Receiver:
             return loss_reasons.GAP
         return loss_reasons.CLIPPING if start < self._gain.steady_from else fault_in(frame)
 
+    def _is_still(self, sample: int) -> bool:
+        return self._still_from is not None and sample >= self._still_from
+
     def _watch_antenna(self, samples: Samples, header: Header, number: int, start: int) -> Reading:
+        if self._held:
+            return Reading(None, misplaced=not self._is_still(start))
         layout, delay = self._layout, header.sync.mean_delay_samples
         if not header.any_detected:
             if self._antenna.needs_tone:  # Its pulse may be hiding the preambles, and must move on.
@@ -294,14 +318,17 @@ class Receiver:
 
     def _status(self) -> messages.ReceiverStatus:
         antenna, task, now = self._antenna, self._task, self._samples.end
-        ready = antenna.state is LockState.LOCKED and self._gain.chosen and not task.choosing
+        still = self._is_still(now)
+        # The loop keeps its lock through many frames without an edge, but none of them would count.
+        switching = antenna.state is LockState.LOCKED and self._edgeless_frames < 2
+        ready = (still or switching) and self._gain.chosen and not task.choosing
         tracking = self._state is State.TRACKING
         return messages.ReceiverStatus(
             now,
-            (task.held or self._clock).number if tracking else None,
+            (task.pending or self._clock).number if tracking else None,
             task.order.ticket if ready else -1,
-            antenna.state.name,
-            antenna.needs_tone,
+            messages.HELD if still else antenna.state.name,
+            antenna.needs_tone and not self._held,
             self._controller.boots,
             antenna.period_ppm,
             self._gain.gain_db,

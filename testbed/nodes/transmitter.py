@@ -1,6 +1,7 @@
 """The transmitter node: keeps its radio's queue full of frames, as the coordinator orders."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,10 +15,23 @@ from testbed.protocol import messages
 
 
 class Transmitter:
-    """One radio, which feeds one transmit antenna or two. It is silent until its first `Beacon`."""
+    """One radio, which feeds one transmit antenna or two. It is silent until its first `Beacon`.
 
-    def __init__(self, plan: Plan, name: str, radio: TransmitRadio) -> None:
+    A radio that streams zeros still leaks its carrier, so a `Pause` closes the radio, and `reopen`
+    opens it again afterwards.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        name: str,
+        radio: TransmitRadio,
+        reopen: Callable[[], TransmitRadio] | None = None,
+    ) -> None:
         self.radio = radio
+        self._reopen = reopen
+        self._paused = False
+        self._corrected_ppm = 0.0
         self._waveform = plan.waveform
         self._buffer_samples = plan.bench.radio.buffer_samples
         self._users = plan.users_served(name)
@@ -46,10 +60,18 @@ class Transmitter:
             self.radio.write(samples[:, :size])
             self._unsent = samples[:, size:]
         applied, self._applied = tuple(self._applied), []
-        return [messages.TransmitterStatus(self.next_frame, self.radio.underflowed(), applied)]
+        underflowed = not self._paused and self.radio.underflowed()
+        return [messages.TransmitterStatus(self.next_frame, underflowed, applied, self._paused)]
 
     def _obey(self, order: messages.Order) -> None:
-        if isinstance(order, messages.Beacon):
+        if isinstance(order, messages.Pause):
+            self.radio.close()
+            self._stage, self._paused = None, True
+        elif isinstance(order, messages.Open) and self._paused and self._reopen:
+            self.radio, self._paused = self._reopen(), False
+            self.radio.tune(round(self.steering.carrier_hz))
+            self.radio.correct_crystal(self._corrected_ppm)  # Closing restored the factory's value.
+        elif isinstance(order, messages.Beacon):
             self._realign(order)
             self._stage = order
         elif isinstance(order, messages.Follow) and self._stage:
@@ -73,6 +95,7 @@ class Transmitter:
             steering.carrier_hz = order.carrier_hz
         if order.write_crystal:
             undone_ppm = self.radio.correct_crystal(order.offset_hz / order.carrier_hz * 1e6)
+            self._corrected_ppm += undone_ppm
             shift_hz += undone_ppm * 1e-6 * order.carrier_hz
         steering.restart(shift_hz)
 

@@ -19,14 +19,14 @@ STILL_FRAMES = 4
 class UserTask:
     """Carries out one `Prepare`. `chosen` has each curve's modes, once they are chosen.
 
-    In a moving channel a payload needs the next frame's header, so its report is `held` until then.
+    In a moving channel a payload needs the next frame's header, so its report stays `pending`.
     """
 
     def __init__(self, plan: Plan, receiver: int, order: Prepare, watched: bool = False) -> None:
         self.order = order
         self.watched = watched
         self.chosen: tuple[tuple[int, ...], ...] = ()
-        self.held: FrameReport | None = None
+        self.pending: FrameReport | None = None
         self._plan = plan
         self._decoder = UserDecoder(plan, order.user or 0, receiver)
         self._idle: list[ReceivedFrame] = []
@@ -57,15 +57,15 @@ class UserTask:
         if report.tag == IDLE_TAG:
             return [*done, report]
         if self._moving_frames > 0 and not report.fault:
-            self.held = report
+            self.pending = report
             return done
         return [*done, self._decoded(frame, [], report)]
 
     def flush(self, after: ReceivedFrame | None = None) -> list[FrameReport]:
-        """The held report, decoded with the frame `after` it if there is a valid one."""
-        if self.held is None:
+        """The pending report, decoded with the frame `after` it if there is a valid one."""
+        if self.pending is None:
             return []
-        report, self.held = self.held, None
+        report, self.pending = self.pending, None
         *before, frame = self._recent
         return [self._decoded(frame, [*before, *([after] if after else [])], report)]
 
@@ -87,7 +87,9 @@ class UserTask:
         if not rungs and (report.fault or self.order.blocks):
             return report
         modes = self.chosen[report.number % len(self.chosen)] if self.chosen else ()
-        payload = decoder.equalise(frame, neighbours, modes, built_in=bool(rungs))
+        if report.held:  # Every slot came through mode 1.
+            modes = (1,) * self._plan.curve_in(report.number).scheme.mode_count
+        payload = decoder.equalise(frame, neighbours, modes, self.order.placement, bool(rungs))
         if rungs:
             return replace(report, blocks=decoder.blocks(payload, rungs))
         snapshot = decoder.snapshot(payload) if self.order.snapshots else b""

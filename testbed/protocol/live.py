@@ -129,4 +129,8 @@ class MoveReceiver(Struct, frozen=True, tag=True):
     y_m: float
 
 
+class Drawn(Struct, frozen=True, tag=True):
+    """A browser has drawn a picture, so somebody has the page open."""
+
+
 Control: TypeAlias = ShowCurve | SetPower | MoveReceiver

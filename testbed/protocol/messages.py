@@ -13,7 +13,7 @@ from msgspec import Meta, Struct
 from radio.frame.ladder import LADDER, MAX_BLOCKS
 from radio.survey.results import SurveyResult
 
-PROTOCOL = 2
+PROTOCOL = 3
 
 RECORDED_FULL_SCALE = 2048
 """The full scale of samples that are recorded as whole numbers."""
@@ -104,7 +104,7 @@ class Prepare(Message, frozen=True):
     """To a receiver: measure `user` (None to stand by), and report `ticket` once ready.
 
     `level` sets the gain anew, `snapshots` asks for constellations, and `blocks` says that
-    payloads are coded blocks, not test data.
+    payloads are coded blocks, not test data. `placement` is passed on to a custom equaliser.
     """
 
     ticket: Count
@@ -112,6 +112,17 @@ class Prepare(Message, frozen=True):
     level: bool
     snapshots: bool = False
     blocks: bool = False
+    placement: Count = 0
+
+
+class Hold(Message, frozen=True):
+    """To a receiver: keep the antenna in mode 1 and measure without its lock, or release it."""
+
+    held: bool
+
+
+class Pause(Message, frozen=True):
+    """To all: a transmitter closes its radio until `Open`, and a receiver waits for `Search`."""
 
 
 class Record(Message, frozen=True):
@@ -135,7 +146,7 @@ class Place(Message, frozen=True):
 
 
 class Watch(Message, frozen=True):
-    """To a receiver: report `points` and a `Spectrum` too. Release 0.2.0 ignores it."""
+    """To a receiver: report `points` and a `Spectrum` too."""
 
 
 class Stop(Message, frozen=True):
@@ -158,7 +169,7 @@ class Hello(Message, frozen=True):
     digests: dict[str, str]
     serial: str = ""
     crystal_setting_hz: int | None = None
-    versions: dict[str, str] = {}  # Release 0.2.0 sends none, and ignores them.
+    versions: dict[str, str] = {}
 
 
 class Failed(Message, frozen=True):
@@ -181,6 +192,11 @@ class TransmitterStatus(Message, frozen=True):
     next_frame: int
     underflowed: bool
     applied: tuple[Applied, ...] = ()
+    paused: bool = False
+
+
+HELD = "HELD"
+"""A `ReceiverStatus.antenna` beside the names of the lock's states: a `Hold` has taken effect."""
 
 
 class ReceiverStatus(Message, frozen=True):
@@ -258,7 +274,8 @@ class FrameReport(Message, frozen=True):
     empty, or why the frame cannot count. `channel` holds complex64 (antennas, modes, 52) responses
     at full power over the rms noise, and `snapshot` complex64 (2, n) points before and after the
     equaliser. `blocks` are the payload's coded blocks, each empty if its CRC failed. `points`
-    is a snapshot of any curve's frame, for the live page alone.
+    is a snapshot of any curve's frame, for the live page alone. `held` says that the antenna was
+    held still, so that no edge is expected.
     """
 
     number: int
@@ -273,6 +290,7 @@ class FrameReport(Message, frozen=True):
     snapshot: bytes = b""
     blocks: tuple[bytes, ...] = ()
     points: bytes = b""
+    held: bool = False
 
 
 class Spectrum(Message, frozen=True):
@@ -302,6 +320,8 @@ Order: TypeAlias = (
     | Steer
     | Assign
     | Prepare
+    | Hold
+    | Pause
     | Record
     | Move
     | Open

@@ -140,6 +140,7 @@ class _Session:
             self._heartbeat_at = time.monotonic()
         for name in self.hellos if heartbeat else orders:
             self._hub.send(name, orders.get(name, []))
+        self._opened -= {name for name in orders if Open() in orders[name]}
 
     def _gather(self) -> dict[str, list[Report]]:
         reports = self._receive(HEARTBEAT_S / 2)
@@ -193,12 +194,19 @@ class _Session:
             name, end = min(ended.items(), key=lambda item: not item[1].killed_by)
             how = f"was killed by {end.killed_by}" if end.killed_by else "has ended"
             raise self._node_failure(name, f"{name} {how}.")
-        deadline_s = self._plan.bench.network.deadline_s
-        deadline_s = max(deadline_s, SIM_DEADLINE_S) if self._lockstep else deadline_s
         if self._running:
-            name = min(self._names, key=lambda name: self._received_at[name])
-            if now - self._received_at[name] > deadline_s:
+            name = min(self._names, key=lambda n: self._received_at[n] + self._deadline_s(n))
+            if now - self._received_at[name] > (deadline_s := self._deadline_s(name)):
                 raise self._node_failure(
                     name,
                     f"no message from {name} in {deadline_s:g} s. Check its host and the network.",
                 )
+
+    def _deadline_s(self, name: str) -> float:
+        """How long a node may send nothing. Opening a radio again may take several seconds."""
+        network = self._plan.bench.network
+        if self._lockstep:
+            return max(network.deadline_s, SIM_DEADLINE_S)
+        if name == AIR or name in self._opened:
+            return network.deadline_s
+        return max(network.deadline_s, network.join_timeout_s)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from socket import socket
 
 from antenna_ctrl.driver import ControllerError
-from radio.device import RadioError
+from radio.device import RadioError, TransmitRadio
 from testbed.backends import radios, simulated
 from testbed.config.plan import Plan
 from testbed.errors import RunError
@@ -93,15 +93,18 @@ def serve_radio(plan: Plan, name: str, address: str) -> None:
         link.send([Opened()])
         while not stopped(orders := receive(0 if node.streaming else WAKE_S)):
             link.send(node.step(orders))
+            if Open() in orders:
+                link.send([Opened()])
             if node.streaming:
                 node.radio.wait(WAKE_S)
 
 
 def _open_node(plan: Plan, name: str, devices: contextlib.ExitStack) -> Transmitter | Receiver:
+    def open_transmitter() -> TransmitRadio:
+        return devices.enter_context(contextlib.closing(radios.open_transmitter(plan, name)))
+
     if name in plan.transmitters:
-        transmitting = radios.open_transmitter(plan, name)
-        devices.callback(transmitting.close)
-        return Transmitter(plan, name, transmitting)
+        return Transmitter(plan, name, open_transmitter(), reopen=open_transmitter)
     receiving = radios.open_receiver(plan, name)
     devices.callback(receiving.close)
     port = radios.serial_port(plan, name)

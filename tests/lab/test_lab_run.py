@@ -45,13 +45,20 @@ def test_two_plutos_pass_the_doctor_and_reach_the_broadcast_rates(open_lab):
         assert 0.85 * ideal < rate_at_30_db(lab.results(), curve)[0] < 1.03 * ideal
 
 
-def test_a_run_waits_for_the_operator_and_keeps_its_placements_when_there_is_none(open_lab):
+def test_a_run_waits_in_silence_for_the_operator_and_keeps_its_placements_when_there_is_none(
+    open_lab,
+):
     lab = open_lab(lab_tables(([1, 2], [3, 4]), experiment=BRIEF | {"placements": 3}))
     run = lab.run(stdin=subprocess.PIPE)
     run.until(lambda: "Move the antennas to placement 2" in run.stderr)
     frames, asked_s = len(lab.records("FrameResult")), lab.air.now_s
     lab.served.move(1)
-    run.until(lambda: lab.air.now_s > asked_s + 1)
+
+    def waited_in_silence():
+        assert not [name for name in lab.unsafe() if name.startswith("transmitter")]
+        return lab.air.now_s > asked_s + 1
+
+    run.until(waited_in_silence)
     assert len(lab.records("FrameResult")) == frames
     run.process.stdin.write(b"\n")
     run.process.stdin.close()

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.needs("libiio", "avr")
 class KeptPage:
     """Takes the place of the page's process, and keeps asking for the lowest power."""
 
-    url, running = "nowhere", True
+    url, running, watched = "nowhere", True, False
 
     def __init__(self):
         self.pictures = []
@@ -29,7 +29,9 @@ class KeptPage:
         pass
 
 
-def test_a_waiting_run_shows_the_move_and_stores_none_of_its_frames(open_lab, monkeypatch):
+def test_a_waiting_run_transmits_only_for_an_open_page_and_stores_none_of_that(
+    open_lab, monkeypatch
+):
     lab, page = open_lab(lab_tables(([1, 2],), 2, experiment=BRIEF | {"placements": 2})), KeptPage()
     monkeypatch.setattr(testbed.commands.run, "LivePage", lambda port: page)
     seen = []
@@ -39,9 +41,14 @@ def test_a_waiting_run_shows_the_move_and_stores_none_of_its_frames(open_lab, mo
             return len(lab.records("FrameResult")), len(lab.records("Surveyed"))
 
         before, asked_s = stored(), lab.air.now_s
+        assert "transmitter 1+2" not in lab.unsafe()
         lab.served.move(1)
+        page.watched = True
         eventually(lambda: lab.air.now_s > asked_s + 1 and page.pictures[-1].rates)
         seen.append(page.pictures[-1])
+        assert lab.keyed("transmitter 1+2")
+        page.watched = False
+        eventually(lambda: "transmitter 1+2" not in lab.unsafe())
         assert stored() == before
 
     run = testbed.run(lab.bench(), lab.out, live=True, operator=operator, report=False)

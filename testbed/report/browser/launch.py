@@ -2,18 +2,21 @@
 
 import contextlib
 import importlib.util
+import math
 import os
+import secrets
 import socket
 import subprocess
 import sys
 import threading
+import time
 from collections import deque
 from multiprocessing.connection import Pipe
 
 import msgspec
 
 from testbed.errors import InputError, RunError
-from testbed.protocol.live import Control, Picture
+from testbed.protocol.live import Control, Drawn, Picture
 from testbed.runtime.workers import ONE_THREAD
 
 HOST = "127.0.0.1"
@@ -21,12 +24,19 @@ DEFAULT_PORT = 8642
 CLOSING_S = 3.0
 """The page's process gets this long to tell the browsers how the bench ended."""
 
+WATCHED_S = 3.0
+"""The page counts as open for this long after a browser has drawn a picture."""
+
+SECRET_VARIABLE = "BIA_PAGE_SECRET"
+"""The secret is passed in the environment, because every user can read a process's arguments."""
+
 _MOST_CONTROLS = 64
 
 
 class LivePage:
     """Serves on `port` of loopback. By default that is 8642, or any other if that one is in use.
 
+    `url` contains a random secret, without which the server refuses every request.
     The process has its own session, so Ctrl-C does not reach it. It ends when its pipe closes.
     """
 
@@ -37,18 +47,20 @@ class LivePage:
             )
         self._pipe, theirs = Pipe()
         with theirs, _listening(port) as listener:
-            self.url = f"http://{HOST}:{listener.getsockname()[1]}/"
+            secret = secrets.token_hex(16)
+            self.url = f"http://{HOST}:{listener.getsockname()[1]}/{secret}/"
             descriptors = theirs.fileno(), listener.fileno()
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", f"{__package__}.server", *map(str, descriptors)],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 pass_fds=descriptors,
-                env=os.environ | ONE_THREAD,
+                env=os.environ | ONE_THREAD | {SECRET_VARIABLE: secret},
                 start_new_session=True,
             )
         self._unsent: deque[Picture] = deque(maxlen=1)
         self._controls: deque[Control] = deque(maxlen=_MOST_CONTROLS)
+        self._drawn_s = -math.inf
         self._wake, self._shown, self._closing = threading.Event(), False, False
         self._threads = [
             threading.Thread(target=job, daemon=True) for job in (self._send, self._read)
@@ -60,8 +72,13 @@ class LivePage:
     def running(self) -> bool:
         return self._process.poll() is None
 
+    @property
+    def watched(self) -> bool:
+        """Whether a browser shows the page. A hidden tab draws nothing, so it does not count."""
+        return time.monotonic() < self._drawn_s + WATCHED_S
+
     def show(self, picture: Picture) -> None:
-        """This takes the place of any picture that the page's process has not yet taken."""
+        """Send a picture. It replaces any that the page's process has not yet taken."""
         self._shown = True
         self._unsent.append(picture)
         self._wake.set()
@@ -71,7 +88,7 @@ class LivePage:
         return [self._controls.popleft() for _ in range(len(self._controls))]
 
     def close(self) -> None:
-        """The process ends by itself after a last picture. Without any, it has nothing to tell."""
+        """Give the process time to deliver the last picture, if there is one, and then end it."""
         self._closing = True
         self._wake.set()
         try:
@@ -94,11 +111,13 @@ class LivePage:
                     self._wake.clear()
 
     def _read(self) -> None:
-        decoder: msgspec.msgpack.Decoder[Control] = msgspec.msgpack.Decoder(Control)
+        decoder = msgspec.msgpack.Decoder(Control | Drawn)
         with contextlib.suppress(OSError, EOFError):
             while True:
-                with contextlib.suppress(msgspec.DecodeError):
-                    self._controls.append(decoder.decode(self._pipe.recv_bytes()))
+                if isinstance(message := decoder.decode(self._pipe.recv_bytes()), Drawn):
+                    self._drawn_s = time.monotonic()
+                else:
+                    self._controls.append(message)
 
 
 def _listening(port: int | None) -> socket.socket:

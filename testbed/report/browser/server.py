@@ -8,22 +8,30 @@ import contextlib
 import gc
 import logging
 import math
+import os
+import re
+import secrets
 import select
 import socket
 import sys
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
+from typing import Any
 
 import msgspec
 from bokeh.document import Document
+from bokeh.resources import Resources
+from bokeh.server.tornado import BokehTornado
 from msgspec.structs import replace
 from tornado.httpserver import HTTPServer
+from tornado.httputil import HTTPHeaders, HTTPServerRequest
 from tornado.ioloop import IOLoop
+from tornado.web import ErrorHandler, OutputTransform
 
-from testbed.protocol.live import Control, MoveReceiver, Picture, SetPower, ShowCurve
+from testbed.protocol.live import Control, Drawn, MoveReceiver, Picture, SetPower, ShowCurve
 from testbed.report.browser import page
-from testbed.report.browser.guard import LoopbackApplication
+from testbed.report.browser.launch import SECRET_VARIABLE
 
 FRESH_S = 2.0
 """An older picture is not shown as live."""
@@ -34,13 +42,29 @@ DETAILS_S = 0.3
 FAREWELL_S = 0.4
 """The last picture gets this long to leave for the browsers."""
 
+_LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?", re.IGNORECASE)
+_PATHS = re.compile(r"|ws|static/js/bokeh(\.min)?\.js")
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; "
+    "frame-ancestors 'none'",
+    "Referrer-Policy": "same-origin",
+    "X-Frame-Options": "DENY",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+
 
 class Bench:
-    """The coordinator as the tabs see it, through its pipe."""
+    """The coordinator as the tabs see it, through its pipe.
+
+    Bokeh may run each tab's callbacks on a thread of its own. They reach this object only through
+    `call`, which passes them to the event loop's thread.
+    """
 
     def __init__(self, pipe: Connection) -> None:
         self.picture: Picture | None = None
         self.tabs: set[Tab] = set()
+        self._loop = asyncio.get_running_loop()
         self._pipe = pipe
         self._received_s = -math.inf
 
@@ -52,6 +76,9 @@ class Bench:
     def fresh_s(self) -> float:
         """How much longer the picture counts as current."""
         return self._received_s + FRESH_S - time.monotonic()
+
+    def call(self, function: Callable[..., None], *arguments: object) -> None:
+        self._loop.call_soon_threadsafe(function, *arguments)
 
     async def follow(self) -> None:
         """Pass pictures to the tabs, up to the last."""
@@ -72,11 +99,16 @@ class Bench:
 
     def ask(self, request: str) -> None:
         """Forward a control, given as JSON, if the page offers it. Anything else is dropped."""
-        with contextlib.suppress(msgspec.DecodeError, UnicodeError, OSError):
+        with contextlib.suppress(msgspec.DecodeError, UnicodeError):
             control: Control = msgspec.json.decode(request, type=Control)
-            would_block = not select.select([], [self._pipe], [], 0)[1]
-            if self.picture and _offered(control, self.picture) and not would_block:
-                self._pipe.send_bytes(msgspec.msgpack.encode(control))
+            if self.picture and _offered(control, self.picture):
+                self.tell(control)
+
+    def tell(self, message: Control | Drawn) -> None:
+        """Send a message to the coordinator, unless that would block."""
+        with contextlib.suppress(OSError):
+            if select.select([], [self._pipe], [], 0)[1]:
+                self._pipe.send_bytes(msgspec.msgpack.encode(message))
 
 
 def _offered(control: Control, picture: Picture) -> bool:
@@ -91,7 +123,7 @@ def _offered(control: Control, picture: Picture) -> bool:
 
 
 class Tab:
-    """One browser tab's session. At most one update is on its way to it, and the last picture."""
+    """One browser tab's session. Apart from the last picture, one update is in flight at most."""
 
     def __init__(self, bench: Bench, document: Document) -> None:
         self._bench = bench
@@ -100,36 +132,82 @@ class Tab:
         self._ready = False
         self._details_s = -math.inf
         self._feed = page.build(document)
-        self._feed.on_change("drawn", self._drawn)
-        self._feed.on_change("request", lambda attr, old, new: bench.ask(new))
-        bench.tabs.add(self)
-        document.on_session_destroyed(lambda context: bench.tabs.discard(self))
+        self._feed.on_change("drawn", lambda attr, old, new: bench.call(self._drawn))
+        self._feed.on_change("request", lambda attr, old, new: bench.call(bench.ask, new))
+        bench.call(bench.tabs.add, self)
+        document.on_session_destroyed(lambda context: bench.call(bench.tabs.discard, self))
 
     def offer(self) -> None:
-        if (self._ready or self._bench.over) and self._bench.picture is not self._sent:
-            self._ready = False
-            self._later(self._send)
-
-    def _drawn(self, attr: str, old: int, new: int) -> None:
-        self._ready = True
-        self.offer()
-
-    def _send(self) -> None:
-        if picture := self._bench.picture:
+        """Send the newest picture, if the tab is ready and does not have it yet."""
+        bench, picture = self._bench, self._bench.picture
+        if picture and picture is not self._sent and (self._ready or bench.over):
             now_s, same_phase = time.monotonic(), self._sent and self._sent.phase == picture.phase
             if details := not same_phase or now_s > self._details_s + DETAILS_S:
                 self._details_s = now_s
-            self._sent = picture
-            self._feed.update(shown=page.update(picture, self._bench.fresh_s, details))
+            self._sent, self._ready = picture, False
+            shown = page.update(picture, bench.fresh_s, details)
+            self._later(lambda: self._feed.update(shown=shown))
+
+    def _drawn(self) -> None:
+        self._ready = True
+        self._bench.tell(Drawn())
+        self.offer()
 
 
-async def serve(pipe: Connection, listener: socket.socket) -> None:
+class _Headers(OutputTransform):
+    def transform_first_chunk(
+        self, status_code: int, headers: HTTPHeaders, chunk: bytes, finishing: bool
+    ) -> tuple[int, HTTPHeaders, bytes]:
+        headers.update(_HEADERS)
+        headers.pop("Access-Control-Allow-Origin", None)
+        return status_code, headers, chunk
+
+
+class Application(BokehTornado):
+    """Bokeh's web application, which answers only its own page, under the path `/secret/`."""
+
+    def __init__(self, open_tab: Callable[[Document], None], secret: str) -> None:
+        self._secret = secret
+        super().__init__(
+            open_tab,
+            prefix=f"/{secret}",
+            extra_websocket_origins=["*"],  # `_allowed` is stricter than Bokeh's list can be.
+            websocket_max_message_size_bytes=2**16,
+            check_unused_sessions_milliseconds=2000,
+            unused_session_lifetime_milliseconds=5000,
+            transforms=[_Headers],
+        )
+
+    def find_handler(self, request: HTTPServerRequest, **kwargs: Any) -> Any:
+        if self._allowed(request):
+            return super().find_handler(request, **kwargs)
+        return self.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
+
+    def resources(self, absolute_url: str | bool | None = None) -> Resources:
+        """Bokeh's core alone, from this server. Without MathJax, no text can be read as TeX."""
+        root = f"/{self._secret}/"
+        return Resources(mode="server", root_url=root, components=["bokeh"], log_level="warn")
+
+    def _allowed(self, request: HTTPServerRequest) -> bool:
+        """Any port is accepted, since an SSH tunnel may change it, but the origin's must match."""
+        secret, _, path = request.path.removeprefix("/").partition("/")
+        host = request.headers.get("Host", "")
+        origin = request.headers.get("Origin", None if path == "ws" else f"http://{host}")
+        return bool(
+            secrets.compare_digest(secret.encode(), self._secret.encode())
+            and _PATHS.fullmatch(path)
+            and _LOOPBACK.fullmatch(host)
+            and origin == f"http://{host}"
+        )
+
+
+async def serve(pipe: Connection, listener: socket.socket, secret: str) -> None:
     bench = Bench(pipe)
 
     def open_tab(document: Document) -> None:
         Tab(bench, document)
 
-    application = LoopbackApplication(open_tab)
+    application = Application(open_tab, secret)
     application.initialize(IOLoop.current())
     application.start()
     listener.setblocking(False)
@@ -141,4 +219,5 @@ async def serve(pipe: Connection, listener: socket.socket) -> None:
 if __name__ == "__main__":
     logging.basicConfig(level=logging.ERROR, format="The live page: %(message)s")
     gc.freeze()  # Bokeh collects garbage whenever it frees a session, and all tabs wait for that.
-    asyncio.run(serve(Connection(int(sys.argv[1])), socket.socket(fileno=int(sys.argv[2]))))
+    _pipe, _listener = Connection(int(sys.argv[1])), socket.socket(fileno=int(sys.argv[2]))
+    asyncio.run(serve(_pipe, _listener, os.environ[SECRET_VARIABLE]))

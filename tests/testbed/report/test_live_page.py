@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 from urllib.parse import urlsplit
+from urllib.request import urlopen
 
 import numpy as np
 import psutil
@@ -363,8 +364,7 @@ class TestOnMadeUpPictures:
         [
             ("/", {}, 200),
             ("/", {"Host": "localhost:9"}, 200),
-            ("/", {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Dest": "document"}, 200),
-            ("/", {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Dest": "script"}, 403),
+            ("/static/js/bokeh.min.js", {}, 200),
             ("/", {"Host": "example.org"}, 403),
             ("/", {"Host": "localhost.example.org"}, 403),
             ("/", {"Origin": "http://example.org"}, 403),
@@ -378,16 +378,19 @@ class TestOnMadeUpPictures:
             ("/ws", {}, 403),
         ],
     )
-    def test_other_sites_are_refused(self, bench, path, headers, status):
+    def test_other_sites_and_requests_without_the_secret_are_refused(
+        self, bench, path, headers, status
+    ):
+        address, secret = urlsplit(bench.url).netloc, urlsplit(bench.url).path.rstrip("/")
+
         def get(path, headers):
-            address = urlsplit(bench.url).netloc
             with contextlib.closing(http.client.HTTPConnection(address)) as connection:
                 connection.request("GET", path, headers=headers)
                 response = connection.getresponse()
                 return response, response.read().decode()
 
         if path == "/ws":
-            token = re.search(r'"token":\s*"([^"]+)"', get("/", {})[1])[1]
+            token = re.search(r'"token":\s*"([^"]+)"', get(f"{secret}/", {})[1])[1]
             headers = headers | {
                 "Connection": "Upgrade",
                 "Upgrade": "websocket",
@@ -395,7 +398,10 @@ class TestOnMadeUpPictures:
                 "Sec-WebSocket-Version": "13",
                 "Sec-WebSocket-Protocol": f"bokeh, {token}",
             }
-        response, _ = get(path, headers)
+        for wrong in ("", secret[:-1], "/" + "0" * 32):
+            response, text = get(wrong + path, headers)
+            assert response.status == 403 and secret not in text
+        response, _ = get(secret + path, headers)
         assert response.status == status
         assert "frame-ancestors 'none'" in response.headers["Content-Security-Policy"]
         assert "Access-Control-Allow-Origin" not in response.headers
@@ -434,6 +440,15 @@ class TestOnMadeUpPictures:
         tab.wait_for("lost")
         until(lambda: not bench.running)
         assert notice(tab).startswith("Not live The connection is lost.")
+
+
+def test_the_page_counts_as_watched_only_while_a_browser_draws_it(browser):
+    with contextlib.closing(MadeUpBench()) as bench:
+        urlopen(bench.url).close()
+        assert not bench.page.watched
+        with contextlib.closing(Tab(browser, bench.url)) as tab:
+            tab.until(lambda: bench.page.watched)
+        until(lambda: not bench.page.watched)
 
 
 def test_the_server_imports_nothing_slow():
