@@ -11,6 +11,8 @@ from testbed.config.overrides import Overrides
 from testbed.config.own_equaliser import own_equalisers
 from testbed.config.run_plan import load_plan
 from testbed.errors import InputError
+from testbed.protocol import keys
+from testbed.protocol.link import Contact
 from testbed.runtime.node_loop import joined, serve_radio
 
 
@@ -35,12 +37,13 @@ def serve_node(
     if role == "rx":
         own = own_equalisers(plan.bench, bench, overrides)
         plan = dataclasses.replace(plan, own_equalisers=own)
+    contact = Contact(address, keys.stored_credentials(keys.key_folder(plan), keys.NODE))
     radios.check_libraries(plan, [name])
     try:
         # If this node is killed, the coordinator cannot reach its radio to silence it.
         with radios.guarded(plan, name):
             logging.getLogger("testbed").info("%s joins %s.", name, address)
-            serve_radio(plan.blind, name, address)
+            serve_radio(plan.blind, name, contact)
     except RadioError as error:
-        with joined(plan, name, address):  # reports the failure to the waiting coordinator
+        with joined(plan, name, contact):  # reports the failure to the waiting coordinator
             raise error

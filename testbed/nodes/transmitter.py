@@ -71,7 +71,7 @@ class Transmitter:
             self.radio, self._paused = self._reopen(), False
             self.radio.tune(round(self.steering.carrier_hz))
             self.radio.correct_crystal(self._corrected_ppm)  # Closing restored the factory's value.
-        elif isinstance(order, messages.Beacon):
+        elif isinstance(order, messages.Beacon) and not self._paused:
             self._realign(order)
             self._stage = order
         elif isinstance(order, messages.Follow) and self._stage:

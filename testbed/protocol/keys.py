@@ -1,15 +1,20 @@
-"""CURVE keys for a control link that reaches beyond loopback.
+"""The CURVE keys of the control link.
 
-Anyone who reaches the link can start a transmitter, so both ends are authenticated.
+Anyone who joins the link can start a transmitter, so both ends are always authenticated. A run
+whose nodes are all local makes new keys in memory. Remote nodes need keys that are in a folder.
 """
 
 import os
 import re
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import filelock
+import platformdirs
 import zmq
 import zmq.auth
 
+from testbed.config.plan import Plan
 from testbed.errors import InputError
 
 COORDINATOR = "coordinator"
@@ -17,6 +22,15 @@ NODE = "node"
 
 _KEY = re.compile(rb"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
 """32 bytes in Z85."""
+
+
+@dataclass(frozen=True)
+class Credentials:
+    """One end's key pair, and the public key by which it authenticates the other end."""
+
+    public: bytes
+    secret: bytes = field(repr=False)
+    peer: bytes
 
 
 def make_keys(folder: str | Path) -> Path:
@@ -34,18 +48,29 @@ def make_keys(folder: str | Path) -> Path:
     return folder
 
 
-def public_key(folder: str, role: str) -> bytes:
-    """The public key of `role`, by which the other end authenticates it."""
-    return _load(Path(folder, f"{role}.key"))[0]
+def new_credentials() -> tuple[Credentials, Credentials]:
+    """Credentials for a coordinator and for its nodes, which are stored nowhere."""
+    coordinator, node = zmq.curve_keypair(), zmq.curve_keypair()
+    return Credentials(*coordinator, peer=node[0]), Credentials(*node, peer=coordinator[0])
 
 
-def use_keys(socket: "zmq.Socket[bytes]", folder: str, role: str) -> None:
-    """Give a socket `role`'s own key pair."""
+def stored_credentials(folder: str | Path, role: str) -> Credentials:
+    """The credentials of `role` in a folder that `make_keys` wrote."""
     path = Path(folder, f"{role}.key_secret")
     public, secret = _load(path)
     if not secret or _public_of(secret) != public:
         raise InputError(f"network.keys: {path} holds no valid secret key. {_fix(path)}")
-    socket.curve_publickey, socket.curve_secretkey = public, secret
+    peer, _ = _load(Path(folder, f"{NODE if role == COORDINATOR else COORDINATOR}.key"))
+    return Credentials(public, secret, peer)
+
+
+def key_folder(plan: Plan) -> Path:
+    """`network.keys`, or else this user's own keys, which all their commands on this host share."""
+    if plan.bench.network.keys:
+        return Path(plan.bench.network.keys)
+    folder = platformdirs.user_config_path("bia-testbed", ensure_exists=True) / "keys"
+    with filelock.FileLock(folder.with_suffix(".lock")):
+        return folder if folder.exists() else make_keys(folder)
 
 
 def _load(path: Path) -> tuple[bytes, bytes | None]:

@@ -7,11 +7,12 @@ wait has a time-out, and closing never hangs.
 
 import contextlib
 import functools
-import ipaddress
 import socket
 import time
 import uuid
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from types import SimpleNamespace
 
 import zmq
@@ -19,9 +20,9 @@ from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils.monitor import recv_monitor_message
 
 from radio import exits
-from testbed.errors import InputError, RunError
-from testbed.protocol import keys, messages
-from testbed.protocol.delivery import Delivery
+from testbed.errors import RunError
+from testbed.protocol import messages
+from testbed.protocol.keys import Credentials
 from testbed.protocol.messages import Envelope, Message, Order, Receipt, Report, Stop
 
 LINGER_MS = 300
@@ -34,7 +35,7 @@ DEAD_CONNECTION_MS = 1000
 MAX_DISCONNECTIONS = 3
 """This many disconnections by a running coordinator imply wrong keys. Its start may cause two."""
 
-_COPY_KEYS = "Copy the coordinator's network.keys folder to every host."
+_COPY_KEYS = "Copy the coordinator's network.keys folder, which `bia keys` makes, to every host."
 _WRONG_KEYS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _DISCONNECTED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 _ZMTP_SIGNATURE = b"\xff"
@@ -63,17 +64,71 @@ def _mismatch(node: str, node_protocol: int, coordinator_protocol: int) -> str:
     )
 
 
+class Delivery:
+    """Delivers one end's messages once and in order. `transmit` puts a send on the wire.
+
+    ZeroMQ reconnects by itself, but drops the messages in flight. So each end numbers its sends,
+    and keeps them until they are acknowledged. An end that detects a gap requests everything from
+    there on (go-back-N ARQ). Every send repeats that request, so no timer is needed.
+    """
+
+    def __init__(self, transmit: Callable[[Sequence[Message], Receipt], None]) -> None:
+        self._transmit = transmit
+        self._unacknowledged: deque[Sequence[Message]] = deque()
+        self._acknowledged = 0
+        self._received = 0
+        self._asked = 0
+        self._answered = 0
+
+    def send(self, batch: Sequence[Message]) -> None:
+        """Send messages. An empty send takes no sequence number, but lets the peer detect a gap."""
+        number = self._acknowledged + len(self._unacknowledged)
+        if batch:
+            self._unacknowledged.append(batch)
+        self._transmit(batch, self._receipt(number))
+
+    def take(self, receipt: Receipt, empty: bool) -> bool:
+        """Process an arriving send's receipt, and return whether that send is next in sequence."""
+        while self._unacknowledged and self._acknowledged < receipt.received:
+            self._unacknowledged.popleft()
+            self._acknowledged += 1
+        if receipt.asked > self._answered:
+            self._answered = receipt.asked
+            for number, lost in enumerate(self._unacknowledged, self._acknowledged):
+                self._transmit(lost, self._receipt(number))
+        # A send that predates the peer's last retransmission reveals no new gap.
+        if receipt.number > self._received and receipt.answered == self._asked:
+            self._asked += 1
+            self.send([])
+        in_sequence = receipt.number == self._received
+        self._received += in_sequence and not empty
+        return in_sequence
+
+    def _receipt(self, number: int) -> Receipt:
+        return Receipt(number, self._received, self._asked, self._answered)
+
+
 def _is_next(delivery: Delivery, envelope: Envelope) -> bool:
     return not envelope.receipt or delivery.take(envelope.receipt, empty=not envelope.messages)
 
 
+@dataclass(frozen=True)
+class Contact:
+    """Where a node finds its coordinator, and the credentials with which it joins."""
+
+    address: str
+    credentials: Credentials
+
+
 class _End:
-    def __init__(self, kind: int) -> None:
+    def __init__(self, kind: int, credentials: Credentials) -> None:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._socket = self._context.socket(kind)
         self._socket.linger = LINGER_MS
         self._socket.sndhwm = self._socket.rcvhwm = 0
         self._socket.maxmsgsize = MAX_MESSAGE_BYTES
+        self._socket.curve_publickey = credentials.public
+        self._socket.curve_secretkey = credentials.secret
         self._monitor = self._socket.get_monitor_socket(_WRONG_KEYS | _DISCONNECTED)
 
     def close(self) -> None:
@@ -103,24 +158,20 @@ class _End:
 class Hub(_End):
     """The coordinator's end. `refusals` describes each peer that it has refused."""
 
-    def __init__(self, address: str | None, key_folder: str | None, expected: list[str]) -> None:
-        super().__init__(zmq.ROUTER)
-        self._authenticator: ThreadAuthenticator | None = None
+    def __init__(self, address: str | None, credentials: Credentials, expected: list[str]) -> None:
+        super().__init__(zmq.ROUTER, credentials)
         self._expected = expected
         self._peers: dict[str, bytes] = {}
         self._deliveries: dict[str, Delivery] = {}
         self._refused: set[bytes] = set()
         self._socket.router_handover = True  # a node's new connection replaces its old one
         self.refusals: list[str] = []
+        self._socket.curve_server = True
+        self._authenticator = ThreadAuthenticator(self._context)
+        self._authenticator.start()
+        only_nodes = SimpleNamespace(callback=lambda _domain, key: key == credentials.peer)
+        self._authenticator.configure_curve_callback("*", only_nodes)
         with exits.close_on_error(self.close):
-            if key_folder:
-                keys.use_keys(self._socket, key_folder, keys.COORDINATOR)
-                node_key = keys.public_key(key_folder, keys.NODE)
-                only_nodes = SimpleNamespace(callback=lambda _domain, key: key == node_key)
-                self._socket.curve_server = True
-                self._authenticator = ThreadAuthenticator(self._context)
-                self._authenticator.start()
-                self._authenticator.configure_curve_callback("*", only_nodes)
             self._bind(address or "tcp://127.0.0.1:*")
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
@@ -132,7 +183,7 @@ class Hub(_End):
             if envelope and peer not in self._refused and self._admit(peer, envelope):
                 due = _is_next(self._deliveries[envelope.sender], envelope)
                 received.append((envelope.sender, messages.reports(envelope) if due else []))
-        if self._authenticator and self._failed_handshakes() & _WRONG_KEYS:
+        if self._failed_handshakes() & _WRONG_KEYS:
             self._note(f"A peer is refused: it does not hold this bench's keys. {_COPY_KEYS}")
         return received
 
@@ -147,8 +198,7 @@ class Hub(_End):
         self._send_refusal(peer, f"{node} is refused: {reason}")
 
     def close(self) -> None:
-        if self._authenticator:
-            self._authenticator.stop()
+        self._authenticator.stop()
         super().close()
 
     def _bind(self, address: str) -> None:
@@ -156,11 +206,6 @@ class Hub(_End):
         try:
             self._socket.ipv6 = host.startswith("[")
             host = host if host.startswith("[") else socket.gethostbyname(host)
-            if not (self._authenticator or ipaddress.ip_address(host.strip("[]")).is_loopback):
-                raise InputError(
-                    f"{address} is beyond loopback, where anyone could start a transmitter. Make "
-                    "keys with `bia keys`, and name their folder in network.keys."
-                )
             self._socket.bind(f"tcp://{host}:{port}")
         except (zmq.ZMQError, OSError) as error:
             raise RunError(
@@ -206,15 +251,12 @@ class Spoke(_End):
     """
 
     def __init__(
-        self, address: str, key_folder: str | None, name: str, remote: bool = False
+        self, address: str, credentials: Credentials, name: str, remote: bool = False
     ) -> None:
-        super().__init__(zmq.DEALER)
+        super().__init__(zmq.DEALER, credentials)
         self._name = name
         self._address = address
-        with exits.close_on_error(self.close):
-            if key_folder:
-                keys.use_keys(self._socket, key_folder, keys.NODE)
-                self._socket.curve_serverkey = keys.public_key(key_folder, keys.COORDINATOR)
+        self._socket.curve_serverkey = credentials.peer
         self._socket.ipv6 = "[" in address
         self._socket.routing_id = uuid.uuid4().hex.encode()  # the same on every connection
         if remote:

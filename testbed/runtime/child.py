@@ -4,8 +4,8 @@ This fork server imports the code and loads the kernels, forks once for each nam
 each child ends. It never receives a plan and has no thread when it forks, so a child inherits
 nothing else.
 
-Each child receives its assignment on its own pipe, the descriptor, which the coordinator then holds
-open. The pipe closes however the coordinator dies, and the child then ends.
+Each child receives its plan on its own pipe, which DESCRIPTOR names and the coordinator holds open.
+The pipe closes if the coordinator dies for any reason, and the child then ends.
 """
 
 import contextlib
@@ -25,8 +25,8 @@ from testbed.config.plan import AIR, smallest_plan
 from testbed.config.run_plan import RunPlan
 from testbed.errors import InputError, RunError
 from testbed.nodes.decoding import warm_up
-from testbed.runtime import air_loop, node_loop
-from testbed.runtime.launcher import Assignment, Exited
+from testbed.runtime import node_loop
+from testbed.runtime.launcher import Exited
 
 ORPHAN_GRACE_S = 4.0  # the time in which a child without a coordinator must silence its radio
 
@@ -93,11 +93,10 @@ def _serve(name: str, pipe: Connection, wires: dict[str, socket.socket]) -> int:
         Path("/proc/self/comm").write_text(name)
     try:
         sys.path[:] = pipe.recv()
-        assignment: Assignment = pipe.recv()
+        plan, contact = pipe.recv()
     except (EOFError, OSError):
         return 1
     threading.Thread(target=_end_with_coordinator, args=(pipe,), daemon=True).start()
-    plan = assignment.plan
     simulated = plan.bench.backend == "sim"
     if simulated and sys.platform == "linux":
         # Simulated time has no deadlines, so a process that wakes need not preempt another.
@@ -106,14 +105,14 @@ def _serve(name: str, pipe: Connection, wires: dict[str, socket.socket]) -> int:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     try:
         if isinstance(plan, RunPlan) and simulated:
-            air_loop.serve_simulated(plan, assignment.coordinator, wires)
+            node_loop.serve_simulated_air(plan, contact, wires)
         elif isinstance(plan, RunPlan):
-            air_loop.serve_emulated(plan, assignment.coordinator, functools.partial(_send, pipe))
+            node_loop.serve_emulated_air(plan, contact, functools.partial(_send, pipe))
         elif simulated:
-            node_loop.serve_simulated(plan, name, assignment.coordinator, wires[AIR])
+            node_loop.serve_simulated_radio(plan, name, contact, wires[AIR])
         else:
             signal.signal(signal.SIGTERM, _exit_once)  # so that the radio is silenced first
-            node_loop.serve_radio(plan, name, assignment.coordinator)
+            node_loop.serve_radio(plan, name, contact)
     except node_loop.RunAborted:
         pass
     except (RunError, InputError, KeyboardInterrupt):

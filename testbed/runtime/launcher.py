@@ -18,17 +18,10 @@ import cloudpickle
 
 from testbed.backends.simulated import Addresses
 from testbed.config.plan import AIR, Plan
+from testbed.protocol.link import Contact
 from testbed.runtime.workers import ONE_THREAD
 
 SIGNAL_GRACE_S = 3.0  # the time in which a signalled child must silence its radio and end
-
-
-@dataclass(frozen=True)
-class Assignment:
-    """Everything that a child receives. Only the air's `plan` is a `RunPlan`."""
-
-    plan: Plan
-    coordinator: str
 
 
 @dataclass(frozen=True)
@@ -94,13 +87,13 @@ class Children:
         for _, end in pipes.values():
             end.close()
 
-    def assign(self, name: str, plan: Plan, coordinator: str) -> None:
-        """Send a child its plan. If the child has died, `ended` reports that."""
+    def assign(self, name: str, plan: Plan, contact: Contact) -> None:
+        """Send a child its plan. Only the air's is a `RunPlan`, with the simulator's settings."""
         child = self._children[name]
         child.receive(None)  # its process ID must be known before it can open a radio
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):  # if the child has died, `ended` reports that
             child.pipe.send(sys.path)  # where a plan finds the user's own code
-            child.pipe.send_bytes(cloudpickle.dumps(Assignment(plan, coordinator)))
+            child.pipe.send_bytes(cloudpickle.dumps((plan, contact)))
 
     def addresses(self) -> Addresses | None:
         """Wait for the addresses of an emulated air's devices. Returns None if it ended instead."""

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 
 from radio.device import RadioError
 from testbed.backends import radios
@@ -12,10 +12,11 @@ from testbed.config.plan import AIR
 from testbed.config.run_plan import RunPlan
 from testbed.control.coordinator import Coordinator
 from testbed.errors import RunError
-from testbed.protocol.link import Hub
+from testbed.protocol import keys
+from testbed.protocol.link import Contact, Hub
 from testbed.protocol.messages import Failed, Hello, Open, Opened, Order, Report, Stop
 from testbed.runtime.launcher import Children
-from testbed.runtime.one_process import OneProcess
+from testbed.runtime.one_process import OneProcess, deferred_interrupt
 
 HEARTBEAT_S = 0.2
 STOP_TIMEOUT_S = 2.0  # for a node to close its radio, and then for the coordinator to silence it
@@ -27,22 +28,29 @@ _log = logging.getLogger("testbed")
 def drive(plan: RunPlan, coordinator: Coordinator, processes: bool = True) -> None:
     """Start the local nodes, wait for the remote ones, and step `coordinator` to its end.
 
-    However it ends, every local process is gone afterwards, and every local radio is silent.
+    Whatever the outcome, every local process is gone afterwards, and every local radio is silent.
     Without `processes`, which only `sim` allows, the nodes run in this process.
     """
     if not processes:
-        OneProcess(plan, coordinator).run()
+        with deferred_interrupt(immediately=True):  # loading the kernels may take half a minute
+            bench = OneProcess(plan, coordinator)
+        bench.run()
         return
     names = [*([] if plan.bench.backend == "lab" else [AIR]), *plan.nodes]
-    network = plan.bench.network
-    with contextlib.closing(Hub(network.coordinator, network.keys, names)) as hub:
-        session = _Session(plan, hub, names)
+    local = [name for name in names if name == AIR or not plan.entry(name).remote]
+    ours, theirs = keys.new_credentials()
+    if local != names:
+        ours = keys.stored_credentials(folder := keys.key_folder(plan), keys.COORDINATOR)
+        theirs = keys.stored_credentials(folder, keys.NODE) if local else theirs
+    with contextlib.closing(Hub(plan.bench.network.coordinator, ours, names)) as hub:
+        session = _Session(plan, hub, names, Children(local))
         reason = "the coordinator was interrupted."
         try:
-            session.start()
+            session.start(Contact(hub.address, theirs))
             coordinator.nodes.serials = {name: session.hellos[name].serial for name in plan.nodes}
             coordinator.node_versions = {name: session.hellos[name].versions for name in plan.nodes}
-            session.run(coordinator)
+            with deferred_interrupt() as check_interrupt:
+                session.run(coordinator, check_interrupt)
             reason = ""
         except Exception as error:
             reason = f"the coordinator ended the run: {error}"
@@ -54,13 +62,15 @@ def drive(plan: RunPlan, coordinator: Coordinator, processes: bool = True) -> No
 
 
 class _Session:
-    def __init__(self, plan: RunPlan, hub: Hub, names: list[str]) -> None:
+    """Supervises the processes of one run, from their start to their end."""
+
+    def __init__(self, plan: RunPlan, hub: Hub, names: list[str], children: Children) -> None:
         self._run_plan = plan
         self._plan = plan.blind
         self._hub = hub
         self._names = names
         self._lockstep = plan.bench.backend == "sim"
-        self._children = Children(n for n in names if n == AIR or not plan.entry(n).remote)
+        self._children = children
         self.hellos: dict[str, Hello] = {}
         self._opened: set[str] = set()
         self._running = False
@@ -68,30 +78,32 @@ class _Session:
         self._received_at: dict[str, float] = {}
         self._heartbeat_at = self._checked_at = 0.0
 
-    def start(self) -> None:
+    def start(self, contact: Contact) -> None:
         """Send the children their plans, compare the radios' serial numbers, and open them."""
-        plan, children, address = self._plan, self._children, self._hub.address
+        plan, children = self._plan, self._children
         if AIR in self._names:
-            children.assign(AIR, self._run_plan, address)
+            children.assign(AIR, self._run_plan, contact)
         emulated = plan.bench.backend == "emulated"
         if emulated and (addresses := children.addresses()):
             self._plan = plan = addresses.applied_to(plan)
         if not emulated or addresses:  # without its air, a node would open the bench's own radio
             for name in set(children.names) - {AIR}:
-                children.assign(name, plan, address)
+                children.assign(name, plan, contact)
         if remote := [name for name in self._names if name not in children.names]:
-            _log.info("Waiting at %s for %s.", address, ", ".join(remote))
+            _log.info("Waiting at %s for %s.", contact.address, ", ".join(remote))
         self._await(self._names, self.hellos, "join", "Start each with `bia node` on its host.")
         if not self._lockstep:
             self._hub.refusals.clear()
             self._send({name: [Open()] for name in plan.nodes})
             self._await(plan.nodes, self._opened, "set up", "Check its host and its radio.")
 
-    def run(self, coordinator: Coordinator) -> None:
+    def run(self, coordinator: Coordinator, check_interrupt: Callable[[], None]) -> None:
+        """Exchange orders and reports. In `sim`, a round ends when every process has reported."""
         self._received_at = dict.fromkeys(self._names, time.monotonic())
         self._running = True
         orders = coordinator.step({})
         while not coordinator.finished:
+            check_interrupt()
             if self._lockstep:
                 for name in self._names:
                     self._hub.send(name, orders.get(name, []))
@@ -99,6 +111,7 @@ class _Session:
                 self._send(orders)
             reports = self._gather()
             while self._lockstep and len(reports) < len(self._names):
+                check_interrupt()
                 reports |= self._gather()
             orders = coordinator.step(reports)
 

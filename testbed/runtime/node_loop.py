@@ -1,18 +1,24 @@
-"""A node's main loop: it joins the coordinator, opens its devices, streams, and closes them."""
+"""The main loops of a run's processes: the nodes, and the air of a `sim` or `emulated` run.
+
+Each joins the coordinator, opens its devices, serves them until it is stopped, and closes them.
+"""
 
 import contextlib
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator, Mapping
 from socket import socket
 
 from antenna_ctrl.driver import ControllerError
 from radio.device import RadioError, TransmitRadio
 from testbed.backends import radios, simulated
-from testbed.config.plan import Plan
+from testbed.backends.simulated import Addresses
+from testbed.config.plan import AIR, Plan
+from testbed.config.run_plan import RunPlan
 from testbed.errors import RunError
 from testbed.nodes.receiver import Receiver
 from testbed.nodes.transmitter import Transmitter
-from testbed.protocol.link import Spoke
-from testbed.protocol.messages import Failed, Hello, Open, Opened, Order, Stop
+from testbed.protocol.link import Contact, Spoke
+from testbed.protocol.messages import Failed, Hello, Move, Open, Opened, Order, Place, Report, Stop
 
 WAKE_S = 0.05  # a node reports at least this often, which serves as its heartbeat
 JOIN_WAKE_S = 0.5  # the same while it waits to join
@@ -23,10 +29,10 @@ class RunAborted(RunError):
 
 
 @contextlib.contextmanager
-def joined(plan: Plan, name: str, address: str) -> Iterator[Spoke]:
-    """A link to the coordinator, which is sent the cause if this process fails."""
+def joined(plan: Plan, name: str, contact: Contact) -> Iterator[Spoke]:
+    """A link to the coordinator. If the block fails, the coordinator is told the cause."""
     remote = name in plan.nodes and plan.entry(name).remote
-    with contextlib.closing(Spoke(address, plan.bench.network.keys, name, remote)) as link:
+    with contextlib.closing(Spoke(contact.address, contact.credentials, name, remote)) as link:
         try:
             yield link
         except RunAborted:
@@ -43,9 +49,9 @@ def joined(plan: Plan, name: str, address: str) -> Iterator[Spoke]:
 
 
 @contextlib.contextmanager
-def joined_in_lockstep(plan: Plan, name: str, address: str) -> Iterator[Spoke]:
+def joined_in_lockstep(plan: Plan, name: str, contact: Contact) -> Iterator[Spoke]:
     """As `joined`, for a process that also has a wire to the air or to the nodes."""
-    with joined(plan, name, address) as link:
+    with joined(plan, name, contact) as link:
         try:
             yield link
         except ConnectionError:  # another process has died, and the coordinator will name it
@@ -63,21 +69,21 @@ def stopped(orders: list[Order]) -> bool:
     return False
 
 
-def serve_radio(plan: Plan, name: str, address: str) -> None:
+def serve_radio(plan: Plan, name: str, contact: Contact) -> None:
     """Serve a real or virtual radio, until ordered to stop or until the coordinator times out.
 
     No setting is written until the coordinator has compared every radio's serial number.
     """
     network = plan.bench.network
-    with joined(plan, name, address) as link, contextlib.ExitStack() as devices:
+    with joined(plan, name, contact) as link, contextlib.ExitStack() as devices:
 
         def receive(timeout_s: float) -> list[Order]:
             orders = link.receive(timeout_s)
             limit_s = network.deadline_s if link.joined else network.join_timeout_s
             if link.silent_s > limit_s:
                 raise RunError(
-                    f"{name}: no message from the coordinator at {address} in {limit_s:g} s. "
-                    "Check that `bia run` is running there, and the network between."
+                    f"{name}: no message from the coordinator at {contact.address} in "
+                    f"{limit_s:g} s. Check that `bia run` is running there, and the network between."
                 )
             return orders
 
@@ -119,10 +125,10 @@ def sim_node(plan: Plan, name: str, radio: simulated.SimRadio) -> Transmitter | 
     return Receiver(plan, name, radio, radio.port)
 
 
-def serve_simulated(plan: Plan, name: str, address: str, end: socket) -> None:
+def serve_simulated_radio(plan: Plan, name: str, contact: Contact, end: socket) -> None:
     """Serve a simulated radio in lockstep, one round for each tick of the air."""
     radio, wire = simulated.sim_radio(plan, name), simulated.radio_wire(end)
-    with joined_in_lockstep(plan, name, address) as link:
+    with joined_in_lockstep(plan, name, contact) as link:
         node = sim_node(plan, name, radio)
         link.send([Hello(plan.digests())])
         wire.send(radio.request())
@@ -131,3 +137,44 @@ def serve_simulated(plan: Plan, name: str, address: str, end: socket) -> None:
             reports = node.step(orders)
             wire.send(radio.request())
             link.send(reports)
+
+
+def apply_moves(air: "simulated.Air", orders: list[Order]) -> list[Report]:
+    """Move the antennas as ordered. The `Move` orders are returned as the air's acknowledgement."""
+    for order in orders:
+        if isinstance(order, Move):
+            air.move(order.placement)
+        elif isinstance(order, Place):
+            air.move_receiver(order.receiver, order.x_m, order.y_m)
+    return [order for order in orders if isinstance(order, Move)]
+
+
+def serve_emulated_air(
+    plan: RunPlan, contact: Contact, announce: Callable[[Addresses], None]
+) -> None:
+    """Serve virtual devices until ordered to stop, which is after the nodes have closed them."""
+    os.nice(5)  # on a busy machine the air then waits for the nodes, and no queue builds up
+    with joined(plan, AIR, contact) as link:
+        emulator, addresses = simulated.emulator(plan, plan.bench.network.deadline_s)
+        with contextlib.closing(emulator):
+            announce(addresses)
+            link.send([Hello(plan.digests())])
+            while not stopped(orders := link.receive(0)):
+                link.send(apply_moves(emulator.air, orders))
+                emulator.step()
+
+
+def serve_simulated_air(plan: RunPlan, contact: Contact, ends: Mapping[str, socket]) -> None:
+    """Serve a `sim` run in lockstep. A tick is computed while the nodes process the one before."""
+    wires = [simulated.air_wire(ends[name]) for name in plan.nodes]
+    with joined_in_lockstep(plan, AIR, contact) as link:
+        exchange = simulated.exchange(plan)
+        link.send([Hello(plan.digests())])
+        while True:
+            deliveries = exchange.trade([wire.receive() for wire in wires])
+            for wire, delivery in zip(wires, deliveries, strict=True):
+                wire.send(delivery)
+            if stopped(orders := link.receive(None)):
+                return
+            link.send(apply_moves(exchange.air, orders))
+            exchange.air.tick()

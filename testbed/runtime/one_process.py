@@ -1,13 +1,45 @@
 """Runs the same nodes and rounds as a `sim` run's processes, in one deterministic loop."""
 
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+
 from antenna_ctrl.driver import ControllerError
 from testbed.backends import simulated
 from testbed.config.plan import AIR
 from testbed.config.run_plan import RunPlan
 from testbed.control.coordinator import Coordinator
 from testbed.errors import RunError
-from testbed.runtime.air_loop import apply_moves
-from testbed.runtime.node_loop import sim_node
+from testbed.runtime.node_loop import apply_moves, sim_node
+
+
+@contextlib.contextmanager
+def deferred_interrupt(immediately: bool = False) -> Iterator[Callable[[], None]]:
+    """Postpone Ctrl-C until the block calls the yielded function, or ends.
+
+    Numba calls back into Python, and turns a `KeyboardInterrupt` there into a `SystemError`. A
+    second Ctrl-C acts `immediately`, and whatever error it causes leaves as a `KeyboardInterrupt`.
+    """
+    pressed = False
+
+    def note(signal_number: int, frame: object) -> None:
+        nonlocal pressed
+        again, pressed = pressed, True
+        if again or immediately:
+            raise KeyboardInterrupt
+
+    def check() -> None:
+        if pressed:
+            raise KeyboardInterrupt from None
+
+    with contextlib.ExitStack() as afterwards:
+        afterwards.callback(check)
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # `bia` treats them alike
+            if in_main_thread and signal.getsignal(number) is signal.default_int_handler:
+                afterwards.callback(signal.signal, number, signal.signal(number, note))
+        yield check
 
 
 class OneProcess:
@@ -34,7 +66,9 @@ class OneProcess:
 
     def run(self) -> None:
         try:
-            while not self.coordinator.finished:
-                self.step()
+            with deferred_interrupt() as check_interrupt:
+                while not self.coordinator.finished:
+                    check_interrupt()
+                    self.step()
         except ControllerError as error:
             raise RunError(str(error)) from error

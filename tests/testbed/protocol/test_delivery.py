@@ -5,7 +5,7 @@ from collections import deque
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from testbed.protocol.delivery import Delivery
+from testbed.protocol.link import Delivery
 
 
 class End:

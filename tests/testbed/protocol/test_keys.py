@@ -5,10 +5,12 @@ import shutil
 import stat
 
 import pytest
+import zmq
 
+from testbed.config.run_plan import load_plan
 from testbed.errors import InputError, RunError
 from testbed.protocol import messages
-from testbed.protocol.keys import make_keys
+from testbed.protocol.keys import COORDINATOR, NODE, key_folder, make_keys, stored_credentials
 from testbed.protocol.link import Hub, Spoke
 from testbed.protocol.messages import Follow, Hello
 from tests.benches import bia
@@ -25,12 +27,12 @@ def keys(tmp_path):
 
 @pytest.fixture
 def hub(keys):
-    with contextlib.closing(Hub(None, str(keys), [NAME])) as hub:
+    with contextlib.closing(Hub(None, stored_credentials(keys, COORDINATOR), [NAME])) as hub:
         yield hub
 
 
 def spoke(hub, folder, name=NAME):
-    link = Spoke(hub.address, folder and str(folder), name)
+    link = Spoke(hub.address, stored_credentials(folder, NODE), name)
     link.send([HELLO])
     return contextlib.closing(link)
 
@@ -75,12 +77,25 @@ def test_a_peer_without_the_node_key_is_refused_and_both_ends_say_so(hub, keys, 
     assert "does not hold this bench's keys" in hub.refusals[0]
 
 
-def test_a_peer_without_any_keys_is_refused_and_says_so(hub):
-    # Only the node is sure to learn the cause. It may read the coordinator's greeting and
-    # disconnect before it has named its own security mechanism.
-    with spoke(hub, None) as node, refused():
-        eventually(lambda: node.receive(0.01))
+def test_a_peer_without_any_keys_reaches_nothing(hub):
+    with zmq.Context() as context, context.socket(zmq.DEALER) as peer:
+        peer.linger = 0
+        with peer.get_monitor_socket(zmq.EVENT_DISCONNECTED) as disconnections:
+            peer.connect(hub.address)
+            with contextlib.suppress(zmq.Again):
+                peer.send(messages.pack(NAME, [HELLO]), zmq.NOBLOCK)
+            assert disconnections.poll(30_000)
+            peer.disable_monitor()
     assert hub.receive(0.1) == []
+
+
+def test_a_bench_without_keys_uses_those_that_only_its_user_can_read(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
+    plan = load_plan("sim-ideal")
+    folder = key_folder(plan)
+    first = stored_credentials(folder, NODE)
+    assert folder.is_relative_to(tmp_path) and stat.S_IMODE(folder.stat().st_mode) == 0o700
+    assert stored_credentials(key_folder(plan), COORDINATOR).peer == first.public
 
 
 def test_a_name_that_the_bench_lacks_or_that_is_taken_is_refused(hub, keys):
@@ -107,4 +122,4 @@ DAMAGE = {
 def test_a_damaged_key_file_is_named_with_the_fix(keys, file, damage):
     damage(keys / file)
     with pytest.raises(InputError, match=rf"network\.keys: .*{file}.*`bia keys"):
-        Hub(None, str(keys), [NAME])
+        stored_credentials(keys, COORDINATOR)

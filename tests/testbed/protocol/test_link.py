@@ -8,11 +8,21 @@ import zmq
 
 from testbed.errors import RunError
 from testbed.protocol import messages
-from testbed.protocol.keys import make_keys
+from testbed.protocol.keys import new_credentials
 from testbed.protocol.link import Hub, Spoke
 from testbed.protocol.messages import Hello, Move, Recorded, Stop
 from tests.loopback import Tunnel, free_address
 from tests.simulator.pluto_rig import eventually
+
+OURS, THEIRS = new_credentials()
+
+
+def raw_node(context):
+    """A socket that has the nodes' keys."""
+    socket = context.socket(zmq.DEALER)
+    socket.curve_publickey, socket.curve_secretkey = THEIRS.public, THEIRS.secret
+    socket.curve_serverkey = THEIRS.peer
+    return socket
 
 
 def reports_until(hub, count):
@@ -27,8 +37,8 @@ def reports_until(hub, count):
 @contextlib.contextmanager
 def linked():
     with (
-        contextlib.closing(Hub(None, None, ["node"])) as hub,
-        contextlib.closing(Spoke(hub.address, None, "node")) as spoke,
+        contextlib.closing(Hub(None, OURS, ["node"])) as hub,
+        contextlib.closing(Spoke(hub.address, THEIRS, "node")) as spoke,
     ):
         spoke.send([Hello({})])
         reports_until(hub, 1)
@@ -42,10 +52,10 @@ def test_the_link_binds_to_loopback_by_default():
 
 def test_a_node_that_starts_before_the_coordinator_loses_no_message():
     address = free_address()
-    with contextlib.closing(Spoke(address, None, "node")) as spoke:
+    with contextlib.closing(Spoke(address, THEIRS, "node")) as spoke:
         spoke.send([Hello({}, "first")])
         assert spoke.receive(0.2) == []
-        with contextlib.closing(Hub(address, None, ["node"])) as hub:
+        with contextlib.closing(Hub(address, OURS, ["node"])) as hub:
             assert reports_until(hub, 1) == [Hello({}, "first")]
 
 
@@ -60,7 +70,7 @@ def test_both_ends_keep_working_after_a_time_out():
 
 
 def test_closing_returns_with_messages_queued_for_a_dead_peer():
-    spoke = Spoke(free_address(), None, "node")
+    spoke = Spoke(free_address(), THEIRS, "node")
     spoke.send([Hello({})])
     spoke.close()  # an endless linger would never return
     assert spoke._context.closed
@@ -75,7 +85,7 @@ def test_a_slow_coordinator_loses_nothing():
 
 
 def test_junk_on_the_socket_is_dropped_and_the_link_goes_on():
-    with linked() as (hub, spoke), zmq.Context() as context, context.socket(zmq.DEALER) as stranger:
+    with linked() as (hub, spoke), zmq.Context() as context, raw_node(context) as stranger:
         stranger.connect(hub.address)
         stranger.send_multipart([b"", b"\xc1junk"])
         stranger.send(messages.pack("nobody", [Move(9)]))
@@ -85,37 +95,25 @@ def test_junk_on_the_socket_is_dropped_and_the_link_goes_on():
         assert reports_until(hub, 1) == [Move(1)]
 
 
-def test_a_hello_passes_to_and_from_a_release_without_versions():
-    class Released(msgspec.Struct, tag="Hello", array_like=True):
-        digests: dict[str, str]
-        serial: str = ""
-        crystal_setting_hz: int | None = None
-
-    encode, decode = msgspec.msgpack.encode, msgspec.msgpack.decode
-    ours, theirs = Hello({}, "1044", 4, {"firmware": "v0.38"}), Released({}, "1044", 4)
-    assert decode(encode(ours), type=Released) == theirs
-    assert decode(encode(theirs), type=Hello) == Hello({}, "1044", 4, {})
-
-
-@pytest.mark.parametrize(("protocol", "older"), [(1, "node"), (99, "the coordinator")])
+@pytest.mark.parametrize(("protocol", "older"), [(2, "node"), (99, "the coordinator")])
 def test_a_node_of_another_release_is_told_which_side_to_update(protocol, older):
     fix = f"Update bia-testbed on the host of {older}."
-    with linked() as (hub, _), zmq.Context() as context, context.socket(zmq.DEALER) as node:
+    with linked() as (hub, _), zmq.Context() as context, raw_node(context) as node:
         node.connect(hub.address)
         node.send(msgspec.msgpack.encode([protocol, "node", [["Hello", {}, "", None]]]))
         while not hub.refusals:
             assert hub.receive(30) == []
         assert node.poll(30_000)
-        # As release 0.1.0 reads it.
         _, _, ((order, reason),), *_ = msgspec.msgpack.decode(node.recv_multipart()[-1])
     assert order == "Stop" and reason.endswith(fix) and hub.refusals == [reason]
 
 
-@pytest.mark.parametrize(("protocol", "older"), [(1, "the coordinator"), (99, "node")])
+@pytest.mark.parametrize(("protocol", "older"), [(2, "the coordinator"), (99, "node")])
 def test_a_node_says_which_side_to_update_whatever_the_coordinator_says(protocol, older):
     with zmq.Context() as context, context.socket(zmq.ROUTER) as coordinator:
+        coordinator.curve_secretkey, coordinator.curve_server = OURS.secret, True
         address = f"tcp://127.0.0.1:{coordinator.bind_to_random_port('tcp://127.0.0.1')}"
-        with contextlib.closing(Spoke(address, None, "node")) as spoke:
+        with contextlib.closing(Spoke(address, THEIRS, "node")) as spoke:
             spoke.send([Hello({})])
             assert coordinator.poll(30_000)
             peer, sent = coordinator.recv_multipart()
@@ -126,16 +124,11 @@ def test_a_node_says_which_side_to_update_whatever_the_coordinator_says(protocol
                 spoke.receive(30)
 
 
-@pytest.fixture(params=["plain", "with keys"])
-def keys(request, tmp_path):
-    return str(make_keys(tmp_path / "keys")) if request.param == "with keys" else None
-
-
-def test_a_node_rejoins_after_a_cut_and_no_message_is_lost_or_repeated(keys):
+def test_a_node_rejoins_after_a_cut_and_no_message_is_lost_or_repeated():
     with (
-        contextlib.closing(Hub(None, keys, ["node"])) as hub,
+        contextlib.closing(Hub(None, OURS, ["node"])) as hub,
         contextlib.closing(Tunnel(hub.address)) as tunnel,
-        contextlib.closing(Spoke(tunnel.address, keys, "node", remote=True)) as spoke,
+        contextlib.closing(Spoke(tunnel.address, THEIRS, "node", remote=True)) as spoke,
     ):
         reports, orders = [], []
 
@@ -159,27 +152,27 @@ def test_a_node_rejoins_after_a_cut_and_no_message_is_lost_or_repeated(keys):
         assert tunnel.swallowed and hub.refusals == []
 
 
-def test_a_tunnel_that_accepts_and_closes_is_tried_until_the_coordinator_is_there(keys):
+def test_a_tunnel_that_accepts_and_closes_is_tried_until_the_coordinator_is_there():
     address = free_address()
     with (
         contextlib.closing(Tunnel(address)) as tunnel,
-        contextlib.closing(Spoke(tunnel.address, keys, "node", remote=True)) as spoke,
+        contextlib.closing(Spoke(tunnel.address, THEIRS, "node", remote=True)) as spoke,
     ):
         spoke.send([Hello({})])
         eventually(lambda: spoke.receive(0.01) or tunnel.turned_away > 8)
-        with contextlib.closing(Hub(address, keys, ["node"])) as hub:
+        with contextlib.closing(Hub(address, OURS, ["node"])) as hub:
             sends = eventually(lambda: spoke.receive(0.01) or hub.receive(0.01))
             assert (sends, hub.refusals) == ([("node", [Hello({})])], [])
 
 
 def test_a_node_of_a_run_that_has_ended_is_refused_by_the_next():
     address = free_address()
-    with contextlib.closing(Spoke(address, None, "node")) as spoke:
-        with contextlib.closing(Hub(address, None, ["node"])) as hub:
+    with contextlib.closing(Spoke(address, THEIRS, "node")) as spoke:
+        with contextlib.closing(Hub(address, OURS, ["node"])) as hub:
             spoke.send([Hello({})])
             reports_until(hub, 1)
             hub.send("node", [Move(1)])
             assert spoke.receive(30) == [Move(1)]
-        with contextlib.closing(Hub(address, None, ["node"])) as hub:
+        with contextlib.closing(Hub(address, OURS, ["node"])) as hub:
             orders = eventually(lambda: spoke.send([]) or hub.receive(0.01) or spoke.receive(0.01))
     assert orders[0] == Stop("node is refused: it was serving an earlier run. Start it again.")

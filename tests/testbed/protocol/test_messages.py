@@ -103,7 +103,9 @@ def test_no_order_ends_a_node(rounds):
         trial.step()
     for _ in range(12):
         trial.step()
-    assert all(node.streaming for node in trial.nodes.values())
+    paused = any(messages.Pause() in orders for orders in rounds)
+    assert all(trial.nodes[name].streaming for name in trial.plan.receivers)
+    assert all(trial.nodes[name].streaming != paused for name in trial.plan.transmitters)
 
 
 @settings(max_examples=40)
