@@ -83,7 +83,7 @@ def serve_radio(plan: Plan, name: str, contact: Contact) -> None:
             if link.silent_s > limit_s:
                 raise RunError(
                     f"{name}: no message from the coordinator at {contact.address} in "
-                    f"{limit_s:g} s. Check that `bia run` is running there, and the network between."
+                    f"{limit_s:g} s. Check that `bia run` is running there, and the network."
                 )
             return orders
 

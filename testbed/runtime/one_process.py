@@ -36,9 +36,8 @@ def deferred_interrupt(immediately: bool = False) -> Iterator[Callable[[], None]
     with contextlib.ExitStack() as afterwards:
         afterwards.callback(check)
         in_main_thread = threading.current_thread() is threading.main_thread()
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # `bia` treats them alike
-            if in_main_thread and signal.getsignal(number) is signal.default_int_handler:
-                afterwards.callback(signal.signal, number, signal.signal(number, note))
+        if in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            afterwards.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, note))
         yield check
 
 

@@ -2,8 +2,10 @@
 
 import pytest
 
+import testbed
 from testbed.protocol import loss_reasons
 from testbed.storage.records import FrameResult, Placed
+from testbed.storage.run_folder import read_records
 from tests.benches import Trial
 
 TWO_USERS = {
@@ -57,3 +59,17 @@ def test_a_carrier_that_drifts_just_past_its_limit_in_a_move_keeps_the_lock():
     trial.run()
     faults = [frame.fault for frame in trial.of(FrameResult) if frame.placement == 1]
     assert loss_reasons.NO_LOCK not in faults and faults.count("") == 3 * 2
+
+
+def test_a_custom_equaliser_is_told_each_frames_placement_power_and_number(tmp_path):
+    seen, powers_db = set(), [-20, -5]
+
+    def equalise(given):
+        seen.add((given.placement, given.power_db, given.frame))
+        return given.received[..., : given.shape[2]]
+
+    overrides = TWO_USERS | {"experiment.placements": 2, "experiment.power_db": powers_db}
+    options = {"equaliser": equalise, "processes": False, "report": False}
+    run = testbed.run("sim-ideal", tmp_path, overrides=overrides, **options)
+    frames = [r for r in read_records(run.folder) if isinstance(r, FrameResult)]
+    assert seen == {(f.placement, powers_db[f.power], f.number) for f in frames if f.curve == "bia"}
