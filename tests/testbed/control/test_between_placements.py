@@ -12,6 +12,7 @@ TWO_USERS = {
     "scheme.users": 2,
     "experiment.baselines": ["tdma", "static"],
     "simulator.controller_boot_s": 0,
+    "experiment.choose_modes": False,  # A choice waits for three more idle frames.
 }
 
 
