@@ -74,7 +74,10 @@ def test_processes_resume_and_replay_keep_each_curves_own_equaliser(tmp_path):
 )
 def test_curves_that_do_not_fit_are_refused_with_the_cause(entries, cause):
     with pytest.raises(InputError, match=cause):
-        load_plan("sim-pluto", {"curves": entries, "experiment.baselines": ["tdma", "ofdma"]})
+        load_plan(
+            "sim-pluto",
+            {"curves": entries, "experiment.baselines": ["tdma", "ofdma", "tin", "static"]},
+        )
 
 
 def test_a_curve_may_not_use_more_modes_than_the_antenna_has():
