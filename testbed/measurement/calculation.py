@@ -1,7 +1,8 @@
 """Fills in results by the symbol-level model: a whole bench, or the curves that a run omitted."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from radio.arrays import Complex, Real, power
 from radio.frame.ofdm import SUBCARRIERS
 from scheme.rates import Errors
-from testbed.backends.calculated import ChannelSource, sampled_subcarriers
+from testbed.backends.calculated import ChannelSource
 from testbed.backends.evidence import CALCULATED
 from testbed.config.curves import Curve
 from testbed.config.run_plan import RunPlan
@@ -31,6 +32,8 @@ KEPT_CHANNELS = 100
 
 _BATCH_PLACEMENTS, _BATCH_VALUES = 2000, 1_200_000
 """A batch has at most so many placements, and about so many gains or SINRs in one array."""
+
+_LONG_BLOCK, _LEAST_PART = 16, 32
 
 
 def check_calculable(plan: RunPlan) -> None:
@@ -96,22 +99,38 @@ def _calculate(
     plan: RunPlan,
     source: ChannelSource,
     results: xr.Dataset,
-    curves: Iterable[Curve],
+    curves: Sequence[Curve],
     advance: Callable[[int], object] = int,
 ) -> None:
-    """Ideal rates would double the work, so they take an eighth of each batch, or at least 100."""
+    """Ideal rates would double the work, so they take an eighth of the placements, or at least 100.
+
+    Long blocks spend their time in compiled code, so each core then takes a part of every batch.
+    """
     kept, powers = results["channel"].data, 10 ** (results["power_db"].data / 10)
-    subcarriers, count = sampled_subcarriers(kept), results.sizes["placement"]
+    subcarriers, count = source.sampled_subcarriers(kept), results.sizes["placement"]
     widest = max(kept[0, ..., 0].size, powers.size * plan.users) * subcarriers.size
     size = int(np.clip(_BATCH_VALUES // widest, 1, _BATCH_PLACEMENTS))
-    for start in range(0, count, size):
-        numbers = range(count)[start : start + size]
-        channels = _responses(plan, source, numbers, subcarriers)
-        batch, some = results.isel(placement=slice(start, start + size)), slice(max(size // 8, 100))
-        batch["snr"].data[:] = np.outer(power(channels).mean(axis=(1, 2, 3, 4)), powers)
-        fill_in(plan, batch, curves, channels, source.errors)
-        fill_in_ideal(plan, batch.isel(placement=some), curves, channels[some])
-        advance(len(numbers))
+    long_blocks = any(curve.scheme.slots > _LONG_BLOCK for curve in curves)
+    threads = len(os.sched_getaffinity(0)) if long_blocks else 1
+
+    def fill(start: int, channels: Complex) -> None:
+        part = results.isel(placement=slice(start, start + len(channels)))
+        part["snr"].data[:] = np.outer(power(channels).mean(axis=(1, 2, 3, 4)), powers)
+        fill_in(plan, part, curves, channels, source.errors)
+        if (ideal := max(count // 8, 100) - start) > 0:
+            fill_in_ideal(plan, part.isel(placement=slice(ideal)), curves, channels[:ideal])
+
+    with ThreadPoolExecutor(threads) as pool:
+        for start in range(0, count, size):
+            channels = _responses(plan, source, range(count)[start : start + size], subcarriers)
+            step = max(-(-len(channels) // threads), _LEAST_PART)
+            starts = range(0, len(channels), step)
+            list(
+                pool.map(
+                    fill, (start + n for n in starts), (channels[n : n + step] for n in starts)
+                )
+            )
+            advance(len(channels))
 
 
 def _responses(plan: RunPlan, source: ChannelSource, numbers: range, subcarriers: Real) -> Complex:
