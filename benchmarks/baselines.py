@@ -13,7 +13,7 @@ from tests import closed_forms
 SEEDS = 3
 AT_30_DB = -10.0
 CURVES = ("bia", "tdma", "ofdma", "tin")
-FOUR_ANTENNAS = {"antenna.modes": 4, "experiment.choose_modes": True}
+FOUR_ANTENNAS = {"antenna.modes": 4}
 SHORT_HEADER = {"frame.training_combs": 4, "frame.duration_ms": 16}
 
 
@@ -34,9 +34,7 @@ def _table(cases, keys, seeds, curves=CURVES):
             [[mean_of(runs, c, "sum_rate", db) for c in curves] for db in (AT_30_DB, -20, -30)]
         )
         gains = [_over_seeds([run[key] for run in runs]) for key in ("gain", "net_gain")]
-        if limits := [run["still_limit"] for run in runs if run["still_limit"]]:
-            for n, key in enumerate(("gain", "net_gain")):
-                gains[n] += f"; {_over_seeds([limit[key] for limit in limits])} over the limit"
+        gains[0] += f" over `{runs[0]['gain']['over']}`"
         failed = sum(run["placements_failed"] for run in runs)
         row(
             case + f" ({failed} placements failed)" * bool(failed),
@@ -61,7 +59,6 @@ def antennas(seed):
         "K = 8, four antennas": ("sim-four-antennas", {"scheme.users": 8}),
         "K = 4, four antennas": ("sim-four-antennas", {}),
         "K = 4, two antennas": ("sim-pluto", {}),
-        "K = 4, two antennas, all choose": ("sim-pluto", {"experiment.choose_modes": True}),
         "K = 4, `sim-room`, two antennas": ("sim-room", {}),
         "K = 4, `sim-room`, four antennas": ("sim-room", FOUR_ANTENNAS | SHORT_HEADER),
     }
@@ -91,7 +88,6 @@ def header(seed):
         "four combs, 10 ms": ten_ms,
         "full training, 16 ms": full,
         "1 µs of delay spread": {"simulator.delay_spread_ns": 1000},
-        "the same, full training, 10 ms": {"simulator.delay_spread_ns": 1000} | full | ten_ms,
         "no EVM, phase noise or image": ideal | {"simulator.image_db": np.inf},
     }
     cases = {case: ("sim-four-antennas", keys) for case, keys in cases.items()}
@@ -115,7 +111,7 @@ def three_plutos(seed):
     radios = {2: [[1], [2]], 3: [[1, 2], [3]], 4: [[1, 2], [3, 4]]}
 
     def keys(users):
-        transmitters = [{"users": own} for own in radios[users]]
+        transmitters = [{"antennas": own} for own in radios[users]]
         return {"scheme.users": users, "transmitters": transmitters, "receivers": [{}]}
 
     cases = {f"K = {users}, two antennas": ("sim-pluto", keys(users)) for users in radios}
@@ -139,9 +135,13 @@ def office(seed):
     head("antennas", "slope", *(f"`{c}`" for c in CURVES), "gain", "95% interval", "findings")
     with tempfile.TemporaryDirectory() as folder:
         np.save(file := Path(folder, "office.npy"), h)
-        common = {"simulator.channel_file": file, "experiment.placements": len(h)}
+        common = {"simulator.channel_axes": ["placements", "rx", "tx", "modes"]}
+        common |= {"simulator.channel_file": file, "experiment.placements": len(h)}
         common |= {"experiment.power_db": [-30, -20, AT_30_DB], "experiment.frames_per_point": 1}
-        cases = {"the first two": {}, "a choice among three": FOUR_ANTENNAS | {"antenna.modes": 3}}
+        cases = {
+            "the first two": {"antenna.modes": 2},
+            "a choice among three": {"antenna.modes": 3},
+        }
         for case, overrides in cases.items():
             run = summary("sim-pluto", common | overrides, seed)
             row(
@@ -163,6 +163,7 @@ def _worst_errors(seed, case):
         overrides = {"simulator.channel_file": file, "scheme.users": users}
         overrides |= {"experiment.power_db": [-40, -20, 0], "experiment.frames_per_point": 1}
         overrides |= {"experiment.baselines": CURVES[1:], "experiment.window_db": [20, 60]}
+        overrides |= {"experiment.choose_modes": choose}
         curves = summary("sim-ideal", overrides | (FOUR_ANTENNAS if choose else {}), seed)["curves"]
     errors = [
         np.divide(

@@ -17,6 +17,7 @@ SWEEP = {
     "experiment.placements": 10,
     "experiment.frames_per_point": 1,
     "experiment.baselines": ["tdma"],
+    "experiment.choose_modes": False,  # A choice would hide part of what a room costs.
     "simulator.snr_db": 40,
 }
 

@@ -1,13 +1,13 @@
-"""The measured DoF on ideal hardware, and the coverage of the intervals. All simulated."""
+"""The measured DoF on ideal hardware, and the coverage of the intervals. Simulated, unless a part says otherwise."""
 
+import tempfile
 from fractions import Fraction
 
 import numpy as np
 
+import testbed
 from benchmarks.tools.tables import head, main, over_seeds, row, summary
-from testbed.measurement.totals import Totals
 from testbed.measurement.verdict import gain
-from tests.benches import Trial
 
 SCHEMES = [
     *[("paired", users, 2) for users in (3, 4, 5, 6, 8)],
@@ -15,12 +15,13 @@ SCHEMES = [
     ("grouped", 9, 3),
     ("published", 4, 2),
 ]
-POOL = 150
-WEAK_CROSS_LINKS = {"simulator.link_gain_db": (-13.0 * (1 - np.eye(4))).tolist()}
+WEAK_CROSS_LINKS = {"simulator.link_gain_db": (-11.0 * (1 - np.eye(4))).tolist()}
 POOLS = {
-    "two antennas": ("sim-pluto", ["tdma", "ofdma"], {}),
-    "four antennas": ("sim-four-antennas", ["tdma", "ofdma"], {}),
-    "two close baselines": ("sim-pluto", ["ofdma", "tin"], WEAK_CROSS_LINKS),
+    **{
+        bench: (bench, {})
+        for bench in ("sim-pluto", "sim-four-antennas", "sim-broadcast", "sim-room")
+    },
+    "OFDMA and `tin` close": ("sim-pluto", WEAK_CROSS_LINKS),
 }
 
 
@@ -55,49 +56,25 @@ def coverage(seed):
     row(f"{slope:.3f}", f"{covered} of {len(runs)}", f"{np.median(high - low):.3f}")
 
 
-def pooled_rates(bench, overrides, seed):
-    """(curves, placements): sum rates at 30 dB, as measured."""
-    reduced = {"experiment.power_db": [-10], "experiment.frames_per_point": 1}
-    trial = Trial(bench, reduced | {"experiment.placements": POOL // 3} | overrides, seed)
-    trial.run()
-    done = Totals(trial.plan, trial.records).finished
-    return np.transpose([placement.rates[:, 0].sum(axis=1) for placement in done])
-
-
 def gain_coverage(seed):
-    """1,000 runs of ten placements, drawn from a pool that three seeds measured at 30 dB.
-
-    The long-run gain is that of the whole pool.
-    """
-    head(
-        "case",
-        "pool",
-        "long-run gain",
-        "over the second best",
-        "of the first 100",
-        "of 1,000",
-        "width",
-    )
-    for case, (bench, baselines, overrides) in POOLS.items():
-        overrides = overrides | {"experiment.baselines": baselines}
-        pool = np.hstack(over_seeds(pooled_rates, range(seed, seed + 3), bench, overrides))
-        draws = np.random.default_rng(seed).integers(pool.shape[1], size=(1000, 10))
-        truth, second = np.sort(pool[0].mean() / pool[1:].mean(axis=1))
-        runs = [
-            gain(pool[0, d], dict(zip(baselines, pool[1:, d], strict=True)), -10) for d in draws
-        ]
-        low, high = np.transpose([run.ci for run in runs])
-        covered = (low <= truth) & (truth <= high)
-        width = f"{np.median(high - low):.2f}"
-        row(
-            case,
-            pool.shape[1],
-            f"{truth:.2f}",
-            f"{second:.2f}",
-            covered[:100].sum(),
-            covered.sum(),
-            width,
-        )
+    """Calculated: 1,000 runs each, on separate placements, against the gain of all 30,000."""
+    head("case", "long-run gain", "over the second best", "10 placements", "30 placements")
+    for case, (bench, overrides) in POOLS.items():
+        keys = overrides | {"experiment.power_db": [-10], "experiment.placements": 30_000}
+        with tempfile.TemporaryDirectory() as folder:
+            run = testbed.calculate(bench, folder, seed=seed, overrides=keys, report=False)
+        pool = run.dataset["rate"].sum(("power_db", "user")).astype(float)
+        rates = pool.sel(curve="bia").data
+        baselines = {curve.name: pool.sel(curve=curve.name).data for curve in run.plan.baselines}
+        truth, second, *_ = sorted(rates.mean() / each.mean() for each in baselines.values())
+        cells = []
+        for count in (10, 30):
+            runs = np.arange(1000 * count).reshape(1000, count)
+            gains = (gain(rates[n], {k: each[n] for k, each in baselines.items()}, 0) for n in runs)
+            low, high = np.transpose([found.ci for found in gains])
+            covered, above = np.mean((low <= truth) & (truth <= high)), np.mean(low > truth)
+            cells.append(f"{covered:.1%}, {above:.1%} above, {np.median(high - low):.2f} wide")
+        row(case, f"{truth:.2f}", f"{second:.2f}", *cells)
 
 
 if __name__ == "__main__":

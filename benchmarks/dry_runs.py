@@ -9,9 +9,10 @@ from pathlib import Path
 from benchmarks.tools import commands
 from benchmarks.tools.tables import head, main, row
 
-RELEASE = "6614061"
+RELEASE = "1c73104"
 REPEATS = 4
 WORKLOAD = {"experiment.baselines": ["tdma", "static"], "experiment.placements": 30}
+WORKLOAD |= {"experiment.choose_modes": True}
 COLUMNS = ("wall", "CPU", "air", "scored", "CPU per second of air", "largest process")
 
 
@@ -34,7 +35,7 @@ def _scored_frames(summary):
 
 
 def _measure(name, overrides, *options, source=commands.ROOT):
-    """One row of `COLUMNS`. Rerepeats the cost and the summary."""
+    """One row of `COLUMNS`. Returns the cost and the summary."""
     cost, summary = commands.run("sim-pluto", WORKLOAD | overrides, *options, source=source)
     times = (f"{time_s:.1f} s" for time_s in (cost.wall_s, cost.cpu_s, summary["air_s"]))
     per_air = f"{cost.cpu_s / summary['air_s']:.2f} s"

@@ -21,9 +21,10 @@ def _ideal_broadcast(antennas, users, seed):
         keys = {"scheme.construction": "broadcast", "scheme.transmit_antennas": antennas}
         keys |= {"scheme.users": users, "antenna.modes": antennas, "simulator.channel_file": file}
         keys |= {"experiment.power_db": [-20, 0], "experiment.frames_per_point": 1}
+        keys |= {"experiment.choose_modes": False}  # as in the closed forms
         sic = keys | {"experiment.equaliser": "sic", "experiment.baselines": ["alamouti"]}
-        sic, alamouti = summary("sim-ideal", sic, seed)["curves"].values()
-        (zf,) = summary("sim-ideal", keys | {"experiment.baselines": []}, seed)["curves"].values()
+        sic, alamouti, *_ = summary("sim-ideal", sic, seed)["curves"].values()
+        zf = summary("sim-ideal", keys | {"experiment.baselines": []}, seed)["curves"]["bia"]
     errors = [
         np.divide(curve["sum_rate"], [broadcast_sum_rate(name, h, snr) for snr in (1e4, 1e6)]) - 1
         for name, curve in {"sic": sic, "zf": zf, "alamouti": alamouti}.items()
@@ -63,7 +64,9 @@ def spread(seed):
         keys |= {"experiment.equaliser": "mmse", "experiment.power_db": [-20, -10]}
         keys |= {"experiment.baselines": ["ofdma"]}
         runs = over_seeds(summary, range(seed, seed + SEEDS), "sim-pluto", keys)
-        gains = [np.divide(*(c["sum_rate"] for c in run["curves"].values())) for run in runs]
+        gains = [
+            np.divide(*(run["curves"][c]["sum_rate"] for c in ("bia", "ofdma"))) for run in runs
+        ]
         rates = (f"{mean_of(runs, curve, 'sum_rate', -10):.2f}" for curve in ("bia", "ofdma"))
         row(users, *rates, *(", ".join(f"{g:.3f}" for g in each) for each in np.transpose(gains)))
 

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from benchmarks.tools.tables import calculated, head, main, mean_of, over_seeds, row, summary
+from benchmarks.tools.tables import calculated, head, main, mean_of, row, summary
 
 CURVES = ("bia", "tdma", "ofdma")
 REFLECTIONS = (0, 0.3, 0.6)
@@ -19,10 +19,10 @@ def pairs(gap_m, along=(0, 1, 0)):
 
 
 def in_room(bench, room, placements, seed, curves, modes=2):
-    """These curves' calculated sum rates. With four modes, each receiver chooses among them."""
+    """These curves' calculated sum rates. Each receiver chooses among its modes."""
     keys = {"power_db": [-10], "placements": placements, "baselines": curves[1:]}
     overrides = {f"experiment.{key}": value for key, value in keys.items()}
-    overrides |= {"antenna.modes": modes, "experiment.choose_modes": modes > 2}
+    overrides |= {"antenna.modes": modes}
     overrides |= {"simulator.room": room, "simulator.delay_spread_ns": 0}
     results = calculated(bench, overrides, seed)
     return np.array([mean_of([results], curve, "sum_rate", -10) for curve in curves])
@@ -35,37 +35,12 @@ def gains_in_room(bench, room, seed, baseline):
 
 
 def gaps(seed):
-    """Calculated on the room's channels, 1,000 placements: no choice / choice among four modes."""
+    """Calculated on the room's channels, 1,000 placements: a choice among two / four modes."""
     head("reflection", "gap within a pair", *CURVES)
     for reflection, gap_m in itertools.product(REFLECTIONS, GAPS_M):
         room = {"reflection": reflection, "tx_m": pairs(gap_m)}
         rates = (in_room("sim-room", room, 1000, seed, CURVES, modes) for modes in (2, 4))
         row(reflection, f"{gap_m} m", *map("{:.2f} / {:.2f}".format, *rates))
-
-
-def gaps_measured(seed):
-    """The same through `sim-room`'s frames, with two antennas: two runs of 150 placements."""
-    head("reflection", "gap within a pair", *CURVES, "calculated there", "placements failed")
-    for reflection, gap_m in itertools.product(REFLECTIONS, GAPS_M):
-        room = {"reflection": reflection, "tx_m": pairs(gap_m)}
-        keys = {
-            "power_db": [-10],
-            "placements": 150,
-            "baselines": CURVES[1:],
-            "frames_per_point": 1,
-        }
-        overrides = {f"experiment.{key}": value for key, value in keys.items()}
-        runs = over_seeds(
-            summary, (seed, seed + 1), "sim-room", overrides | {"simulator.room": room}
-        )
-        same = np.mean([in_room("sim-room", room, 150, s, CURVES) for s in (seed, seed + 1)], 0)
-        row(
-            reflection,
-            f"{gap_m} m",
-            *(f"{mean_of(runs, curve, 'sum_rate', -10):.2f}" for curve in CURVES),
-            ", ".join(f"{rate:.2f}" for rate in same),
-            sum(run["placements_failed"] for run in runs),
-        )
 
 
 LAYOUTS = {
@@ -135,4 +110,4 @@ def broadcast_measured(seed):
 
 
 if __name__ == "__main__":
-    main(__doc__, [broadcast, broadcast_measured, gaps, gaps_measured, layouts])
+    main(__doc__, [broadcast, broadcast_measured, gaps, layouts])
