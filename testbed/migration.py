@@ -151,6 +151,11 @@ def recording_has_modes(metadata: Table) -> bool:
     return "bia:symbol_samples" in metadata["global"]
 
 
+def scored_by_plain_sinr(versions: Table) -> bool:
+    """Release 0.1.0 scored a frame by the first of the two terms of today's SINR."""
+    return bool(versions.get("bia-testbed") == "0.1.0")
+
+
 def _number_or_text(text: str) -> object:
     with contextlib.suppress(ValueError):
         return int(text) if text.lstrip("-").isdecimal() else float(text)

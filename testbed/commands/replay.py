@@ -18,6 +18,7 @@ from radio.frame.signals import IDLE_TAG
 from radio.receive.header import HeaderReader
 from radio.receive.own_equaliser import OwnEqualiser
 from radio.receive.symbols import clips
+from testbed import migration
 from testbed.config.further_curves import check_names
 from testbed.config.overrides import Overrides, apply_overrides, parse_overrides
 from testbed.config.own_equaliser import own_equalisers, with_equaliser
@@ -261,9 +262,10 @@ class _Player:
             decoder = self._decoder(self._original, old.user, old.receiver)
             as_run = decoder.equalise(payload.frame, payload.neighbours, old.modes)
             score = as_run.decoder.score(payload.frame.where.number, as_run.equalised)
-            if not any(
-                _same(r, old.rate) for r in (score.rate, as_run.decoder.rate(score.plain_sinr))
-            ):
+            rates = [score.rate]
+            if migration.scored_by_plain_sinr(self._original.bench.versions):
+                rates.append(as_run.decoder.rate(score.plain_sinr))
+            if not any(_same(rate, old.rate) for rate in rates):
                 self._differing[self._path(old).name] += 1
         return new
 
