@@ -44,6 +44,8 @@ from testbed.storage.provenance import software_versions
 from testbed.storage.run_folder import BENCH, SUMMARY, claimed, occupied, store_plan, write_whole
 
 SCRATCH = ".scratch"
+MANY_POINTS = 100
+"""Checking more points than this takes long enough to be announced."""
 
 _log = logging.getLogger("testbed")
 
@@ -89,6 +91,8 @@ def sweep(
             f"{min(backends)}. Use --set backend=sim, or --calculate."
         )
     planner = Planner(bench, scheme, ChannelReader(channels), equaliser, curves or {}, calculate)
+    if len(points) > MANY_POINTS:
+        _log.info("Checking %d points.", len(points))
     checked, restored = planner.check(points), dict[str, object]()
     # Matplotlib takes a second to import, so a faulty grid is refused before that.
     from testbed.commands.sweep.plot import write_figures

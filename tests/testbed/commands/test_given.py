@@ -12,6 +12,7 @@ from tests.testbed.config.channel_files import CASES
 SCHEME = Scheme([[1, 1, 1], [1, 1, 1]], [[[1, 1j, 0], [0, 0, 1]], [[1, -1j, 0]]])
 H = np.random.default_rng(3).normal(size=(2, 2, 2, 2, 2)) @ [1, 1j] / 2**0.5
 QUICK = {"experiment.power_db": [-20], "experiment.baselines": [], "experiment.frames_per_point": 1}
+QUICK["experiment.choose_modes"] = False  # The ideal rates below are those of the modes as given.
 
 
 def run(bench, out=None, **options):

@@ -104,7 +104,7 @@ def test_a_resume_is_refused_once_the_channel_file_has_changed(tmp_path):
         testbed.run("sim-ideal", folder, overrides=overrides, **QUIET)
     before = stored(folder)
     room(tmp_path / "room.npy", 1)
-    with pytest.raises(InputError, match=r"room\.npy has changed"):
+    with pytest.raises(InputError, match=r"simulator\.channel_file"):
         testbed.run("sim-ideal", folder, overrides=overrides, resume=True, **QUIET)
     assert stored(folder) == before
 

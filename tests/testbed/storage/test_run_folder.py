@@ -51,7 +51,9 @@ def drop_line(folder, kind, index=0):
 
 def as_an_earlier_release_wrote_it(folder):
     (folder / "manifest.json").unlink()
-    edit(folder / "summary.json", '"format": 2', '"format": 1')
+    summary = json.loads((folder / "summary.json").read_text())
+    measured = {name: curve for name, curve in summary["curves"].items() if curve["frames"]}
+    (folder / "summary.json").write_text(json.dumps(summary | {"format": 1, "curves": measured}))
     lines = map(json.loads, (folder / "results.jsonl").read_text().splitlines())
     old = (
         {key: value for key, value in line.items() if key not in ("line", "identity")}
