@@ -49,6 +49,11 @@ def bench(tables: Table) -> Table:
     return tables
 
 
+def may_name_original_channels(versions: dict[str, str]) -> bool:
+    """Whether a bench with these `versions` is of a release that kept no copy of a channel file."""
+    return versions.get("bia-testbed") in ("0.1.0", "0.2.0")
+
+
 def _with_antennas(entry: Any) -> Any:
     """A transmitter's `users` was another name for its `antennas`."""
     if not isinstance(entry, dict) or (users := _value(entry, "users")) is None:

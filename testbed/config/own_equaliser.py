@@ -1,4 +1,4 @@
-"""Imports the user's own equalisers, which are the only code that a bench can name.
+"""Imports custom equalisers, which are the only code that a bench can name.
 
 A run folder may come from someone else, so its equaliser is imported only if the user names it too.
 """
@@ -48,7 +48,7 @@ def own_equalisers(
     equaliser: str | OwnEqualiser | None = None,
     curves: GivenCurves | None = None,
 ) -> dict[str, OwnEqualiser]:
-    """The functions of the curves that have one, by curve name.
+    """The custom equaliser of each curve that has one, by the curve's name.
 
     The `bench` was loaded from `source`, with the other arguments as `run` takes them.
     """
@@ -94,7 +94,7 @@ def equaliser_version(equaliser: OwnEqualiser) -> str:
 
 
 def _code_of(function: Any) -> bytes:
-    """The file of a function's module, or in a script or a notebook only its own definition.
+    """The source of a function's module, or only its definition if it is in a script or notebook.
 
     A script also holds the call that starts the run, which is edited in order to resume it.
     """

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from radio.arrays import Complex
 from scheme import Scheme
 from scheme.baselines import applicable
+from testbed import migration
 from testbed.config.bench import Bench
 from testbed.config.channels.load import ChannelReader, Channels, Network
 from testbed.config.channels.responses import Band
@@ -111,10 +112,11 @@ def _with_baselines(plan: RunPlan, hardware: bool) -> RunPlan:
 
 
 def _is_stored_with_channels(bench: Bench) -> bool:
-    """Whether a run stored this bench with its channel file. Early releases made no copy of it."""
-    release = bench.versions.get("bia-testbed")
+    """Whether a run stored this bench, and it names the channel file which that run read."""
     is_copy = Path(bench.simulator.channel_file or "").stem == Path(GIVEN_CHANNELS).stem
-    return bool(release) and (is_copy or release in ("0.1.0", "0.2.0"))
+    return bool(bench.versions) and (
+        is_copy or migration.may_name_original_channels(bench.versions)
+    )
 
 
 def _read(plan: RunPlan, reader: ChannelReader, snr_is_set: bool, repeats: bool) -> Channels | None:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from scheme import Scheme, SchemeError, certify
 from scheme.table_checks import MAX_COMBS, MAX_SLOTS, MAX_SYMBOLS, MAX_USERS, as_table, check_size
-from testbed.config.formats.arrays import array_format, field_of, find, numbers, read_arrays
+from testbed.config.array_files import array_format, field_of, find, numbers, read_arrays
 from testbed.config.text_files import FileError, Sheet, complex_number, read_sheet, read_text
 from testbed.config.typed_table import TableError, fold, shown, validated
 from testbed.errors import InputError

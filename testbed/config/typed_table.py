@@ -28,6 +28,8 @@ _PLAIN_WORDS = {
     "`bool`": "true or false",
     "`int`": "a whole number",
     "`float`": "a number",
+    "number >=": "number of at least",
+    "number <=": "number of at most",
     ">=": "at least",
     "<=": "at most",
     ">": "above",
@@ -185,9 +187,7 @@ def _problem(value: Any, annotation: Any, key: str, reason: str) -> str:
         reason = f"expected {' or '.join(map(shown, kind.values))}"
     for term, plain in _PLAIN_WORDS.items():
         reason = reason.partition(", got")[0].replace(term, plain)
-    got = (
-        f"{len(value)} entries" if "length" in reason and isinstance(value, list) else shown(value)
-    )
+    got = str(len(value)) if "length" in reason and isinstance(value, list) else shown(value)
     corrections: list[tuple[object, str]] = []
     if isinstance(value, str) and isinstance(kind, types.IntType | types.FloatType):
         got += ". Write it with no quotes and no unit, and with a decimal point, not a comma"

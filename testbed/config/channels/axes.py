@@ -20,9 +20,9 @@ from xarray import DataArray
 from radio.arrays import Complex, power
 from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
 from simulator.settings import ChannelAntennas, Model
+from testbed.config.array_files import Arrays, field_of, find, listed, numbers, read_arrays
 from testbed.config.channels import responses
 from testbed.config.channels.responses import EXPORT_FORMAT, MAX_TAPS, Band
-from testbed.config.formats.arrays import Arrays, field_of, find, listed, numbers, read_arrays
 from testbed.config.text_files import MAX_VALUES, FileError
 from testbed.config.typed_table import shown
 
@@ -38,8 +38,9 @@ LIST_THE_ANTENNAS = (
     "simulator.channel_antennas, like {tx = [1, 2], rx = [[3, 4], [5, 6]]}."
 )
 _NAME_THE_LAST_AXIS = (
-    'Name the axes with simulator.channel_axes, like ["placements", "rx", "tx", "modes", "taps"]. '
-    'Frequencies are "subcarriers" from low to high, or "fft_bins" from 0 Hz upwards.'
+    'Name the axes with simulator.channel_axes, like ["placements", "rx", "tx", "modes", '
+    '"subcarriers"]. "subcarriers" run from low to high, "fft_bins" from 0 Hz upwards, and "taps" '
+    "are one sample apart."
 )
 _FREQUENCIES = ("frequency_hz", "frequencies_hz", "freq_hz", "f_hz")
 
@@ -216,9 +217,9 @@ def _axes_by_shape(
     if shape[-1] <= MAX_TAPS and not model.channel_antennas:
         return (*links, "taps")
     raise FileError(
-        f"its shape is {shape}, and a link has at most {MAX_TAPS} taps. If the file lists its "
-        "frequencies or its paths' delays, name that array with simulator.channel_frequency or "
-        f"simulator.channel_delays. Otherwise: {_NAME_THE_LAST_AXIS} {LIST_THE_ANTENNAS}"
+        f"the last axis of {shape} is unnamed, and a link has at most {MAX_TAPS} taps. If the "
+        "file lists its frequencies or its paths' delays, name that array with "
+        f"simulator.channel_frequency or simulator.channel_delays. {_NAME_THE_LAST_AXIS}"
     )
 
 

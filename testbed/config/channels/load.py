@@ -53,7 +53,6 @@ class Channels:
     taps: Complex
     model: Model
     array: NDArray[Any] | None
-    warnings: tuple[str, ...] = ()
 
 
 class ChannelReader:
@@ -62,12 +61,7 @@ class ChannelReader:
     A sweep's points share one reader, which opens each file once and logs each line once.
     """
 
-    def __init__(
-        self,
-        array: ArrayLike | None = None,
-        quiet: bool = False,
-        warnings: tuple[str, ...] | None = None,
-    ) -> None:
+    def __init__(self, array: ArrayLike | None = None, quiet: bool = False) -> None:
         try:
             self.array = None if array is None else np.asarray(array)
         except ValueError:
@@ -156,7 +150,7 @@ class _Reading:
                 fix = "Set simulator.channel_antennas to fit the bench."
             elif by_shape:
                 fix = (
-                    f"It has {self.found['origin']}. If those are not its axes, name them with "
+                    f"It read {self.found['origin']}. If those are not its axes, name them with "
                     "simulator.channel_axes, or for a matrix of antennas set "
                     "simulator.channel_antennas."
                 )
@@ -170,7 +164,7 @@ class _Reading:
             if by_shape and not self.model.channel_antennas:
                 self.doubts.insert(
                     0,
-                    f"has {self.found['origin']}, but the bench has {network.modes} modes. Name "
+                    f"read {self.found['origin']}, but the bench has {network.modes} modes. Name "
                     "the axes with simulator.channel_axes, or set antenna.modes to use them all.",
                 )
         self.gains = self.gains[:, : network.receivers, :, : network.modes]

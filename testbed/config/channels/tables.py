@@ -18,9 +18,9 @@ from xarray import DataArray, concat
 
 from radio.arrays import Complex, Real
 from simulator.settings import Model
+from testbed.config.array_files import array_format, damaged
 from testbed.config.channels.axes import LIST_THE_ANTENNAS, import_array_file, standard_form
 from testbed.config.channels.responses import Band, on_subcarriers, undersampling
-from testbed.config.formats.arrays import array_format, damaged
 from testbed.config.text_files import (
     MAX_VALUES,
     FileError,
@@ -76,6 +76,11 @@ def import_channels(path: Path, model: Model, band: Band) -> DataArray:
         return _placement_folder(path, files, model, band)
     if kind := array_format(path):
         return standard_form(import_array_file(path, kind, model), model, band)
+    if model.channel_frequency or model.channel_delays:
+        raise FileError(
+            "simulator.channel_frequency and channel_delays name arrays, and this is a text file. "
+            "In a table, call the column frequency_hz or delay_s."
+        )
     found = _touchstone_ports(path, model) if _TOUCHSTONE.fullmatch(path.suffix) else _table(path)
     return standard_form(found, model, band)
 

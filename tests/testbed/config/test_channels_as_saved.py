@@ -64,6 +64,7 @@ def test_other_forms_of_the_reference_give_its_rate(name, keys):
         ("many-users.npy", {"bench": "sim-broadcast"}, ["channel_axes"]),
         ("radio-gain.csv", {}, ["gain_db", "magnitude"]),
         ("turntable.csv", {}, ["phase_deg"]),
+        ("units-row.csv", {"channel_delays": "delay"}, ["channel_delays"]),
     ],
 )
 def test_an_ambiguous_file_is_refused_with_what_resolves_it(name, keys, named):

@@ -1,1 +1,0 @@
-"""Readers of the binary formats that hold channels and schemes."""
