@@ -1,10 +1,13 @@
 """The coordinator's job of carrying files, by the scheme and by each baseline, frame by frame."""
 
+import contextlib
 import json
 import logging
+import tempfile
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,9 +17,15 @@ from radio.frame.ofdm import DATA
 from scheme.equalisers import EQUALISERS
 from testbed.backends import radios
 from testbed.backends.evidence import evidence_of
-from testbed.commands.send.file_link import LEAST_DELIVERED, RECENT_BLOCKS, FileLink
-from testbed.commands.send.files import deliver, read_files
-from testbed.commands.send.load import SETTLED_FRAMES, CurveProgress, FileLoad
+from testbed.commands.send.link import (
+    LEAST_DELIVERED,
+    RECENT_BLOCKS,
+    SETTLED_FRAMES,
+    CurveProgress,
+    FileLink,
+    FileLoad,
+)
+from testbed.commands.send.stream import Incoming, check_targets, deliver, read_file, write_stream
 from testbed.commands.send.transfer import Delivery, Transfer
 from testbed.config.bench import Bench
 from testbed.config.curves import MAIN, Role, role_of
@@ -30,12 +39,13 @@ from testbed.errors import InputError, LockError, RunError
 from testbed.measurement.findings import diagnosed, ideal_keys
 from testbed.measurement.summarising import scheme_warnings
 from testbed.runtime.many_processes import drive
+from testbed.storage.run_folder import disk_error
 
 PROGRESS_S = 2.0
 """Air time between lines of progress."""
 
 TOP_SHARE = 0.25
-"""With more of its bytes at the highest rate, a curve's goodput understates its links."""
+"""If the highest MCS carries more of a curve's bytes than this, that MCS limits its goodput."""
 
 _log = logging.getLogger("testbed")
 
@@ -59,45 +69,72 @@ def send(
     paths = [Path(file) for file in ([files] if isinstance(files, str | Path) else files)]
     if not 1 <= len(paths) <= plan.users:
         raise InputError(f"{plan.users} users carry 1 to {plan.users} files, got {len(paths)}.")
-    contents = read_files(paths, Path(out))
-    job = _Job(plan, contents)
-    if (named := loaded.experiment.equaliser) != (used := plan.bench.experiment.equaliser):
-        why = ", which needs known symbols here" if named == "sic" else ": only a run uses your own"
-        job.notes.append(f"{used.upper()} decoded the files in place of {named}{why}.")
-    if loaded.curves:
-        job.notes.append("The files went through [scheme]. Only a run measures the further curves.")
-    radios.check_tools(plan, processes)
-    for warning in scheme_warnings(plan):
-        _log.warning("%s", warning)
-    if any(plan.entry(node).remote for node in plan.nodes):
-        _log.info(
-            "Start each remote node with --set 'experiment.power_db=[%s]' "
-            "--set 'experiment.baselines=%s' --set experiment.equaliser=%s%s.",
-            *plan.waveform.power_db,
-            json.dumps(plan.bench.experiment.baselines),
-            plan.bench.experiment.equaliser,
-            " --set 'curves=[]'" * bool(loaded.curves),
-        )
-
-    job.run(processes)
-    arrived = job.arrived()
     targets = tuple(Path(out, path.name) for path in paths)
-    for target, content in zip(targets, arrived, strict=True):
-        deliver(target, content)
+    with contextlib.ExitStack() as stack:
+
+        def spool() -> BinaryIO:
+            return stack.enter_context(tempfile.TemporaryFile())
+
+        try:
+            streams = [write_stream(read_file(path), spool()) for path in paths]
+            ends = [Incoming(spool()) for _ in paths]
+        except OSError as error:
+            raise disk_error(Path(tempfile.gettempdir()), error) from error
+        check_targets([path.name for path in paths], Path(out))
+        job = _Job(plan, streams, ends)
+        radios.check_tools(plan, processes)
+        _announce(plan)
+        job.run(processes)
+        _write_files(ends, targets)
     curves = {
         name: Delivery.of(passes, *_charges(plan, plan.curve_index(name)))
         for name, passes in job.progress.items()
     }
     return Transfer(
         files=targets,
-        sizes_bytes=tuple(map(len, arrived)),
+        sizes_bytes=tuple(link.outgoing.size_bytes for link in job.links),
         evidence=evidence_of(plan.bench.backend, job.coordinator.nodes.serials),
         modulation=job.main_modulation(),
         air_s=sum(each.frames for each in job.progress[MAIN]) * plan.layout.frame_s,
-        tdma_air_s=curves["tdma"].air_s,
-        notes=(*job.notes, *_cautions(curves, plan.layout.frame_s)),
+        notes=(*_substitutions(loaded, plan), *job.notes, *_cautions(curves, plan.layout.frame_s)),
         curves=curves,
     )
+
+
+def _announce(plan: RunPlan) -> None:
+    for warning in scheme_warnings(plan):
+        _log.warning("%s", warning)
+    if any(plan.entry(node).remote for node in plan.nodes):
+        _log.info(
+            "Start each remote node with --set 'experiment.power_db=[%s]' "
+            "--set 'experiment.baselines=%s' --set experiment.equaliser=%s --set 'curves=[]'.",
+            *plan.waveform.power_db,
+            json.dumps(plan.bench.experiment.baselines),
+            plan.bench.experiment.equaliser,
+        )
+
+
+def _write_files(ends: Sequence[Incoming], targets: Sequence[Path]) -> None:
+    """Write the files once every hash has been checked. Only one is in memory at a time."""
+    if damaged := [user for user, end in enumerate(ends) if end.content() is None]:
+        raise RunError(
+            f"the file of {_named(damaged)} arrived with a wrong SHA-256, so nothing was written. "
+            "Send again."
+        )
+    for end, target in zip(ends, targets, strict=True):
+        try:
+            deliver(target, end.content() or b"")
+        except OSError as error:
+            raise disk_error(target, error) from error
+
+
+def _substitutions(bench: Bench, plan: RunPlan) -> Iterator[str]:
+    """Say what the `bench` asks for that a transfer does not use."""
+    named, used = bench.experiment.equaliser, plan.bench.experiment.equaliser
+    if named != used:
+        yield f"{used.upper()} decoded the files in place of {named}, which only a run uses."
+    if bench.curves:
+        yield "The files went through [scheme]. Only a run measures the additional schemes."
 
 
 def _transfer_plan(bench: Bench) -> RunPlan:
@@ -114,9 +151,9 @@ def _transfer_plan(bench: Bench) -> RunPlan:
 
 
 def _charges(plan: RunPlan, curve: int) -> tuple[float, float]:
-    """The air time of one of the curve's frames, and its net goodput over its goodput.
+    """The air time of one of the curve's frames, and the ratio of its net goodput to its goodput.
 
-    Training that takes the place of a baseline's payload is charged in neither.
+    Neither charges a baseline for the longer training that shortens its payload.
     """
     waveform, layout = plan.waveform, plan.layout
     own, most = (
@@ -128,7 +165,7 @@ def _charges(plan: RunPlan, curve: int) -> tuple[float, float]:
 
 
 def _cautions(curves: Mapping[str, Delivery], frame_s: float) -> Iterator[str]:
-    """What keeps the goodputs from showing what the links can carry."""
+    """Say where the files were too short, or the highest MCS too low, to show the links' limits."""
     if (busy_s := min(curve.busy_s for curve in curves.values())) < SETTLED_FRAMES * frame_s:
         yield (
             f"All users had data for only {busy_s:.2f} s, so these goodputs are partly those of "
@@ -147,24 +184,31 @@ def _named(users: Sequence[int]) -> str:
 
 
 class _Job:
-    """`progress` has, for each curve, one entry for each pass."""
+    """`progress` has an entry for each curve and pass, and `links` the scheme's for each user."""
 
-    def __init__(self, plan: RunPlan, contents: Sequence[bytes]) -> None:
+    def __init__(
+        self, plan: RunPlan, streams: Sequence[BinaryIO], ends: Sequence[Incoming]
+    ) -> None:
         def begin(curve: int, users: Sequence[int]) -> CurveProgress:
+            kept = plan.curves[curve].name == MAIN
             links = {
-                user: FileLink(content, int(plan.waveform.data_cells(curve, user).sum()))
-                for user, content in enumerate(contents)
+                user: FileLink(
+                    stream,
+                    int(plan.waveform.data_cells(curve, user).sum()),
+                    ends[user] if kept else None,
+                )
+                for user, stream in enumerate(streams)
                 if user in users
             }
             return CurveProgress(plan.curves[curve], links)
 
         self._plan = plan
-        self._passes = [users for users in plan.passes if users[0] < len(contents)]
+        self._passes = [users for users in plan.passes if users[0] < len(streams)]
         self.progress = {
             curve.name: [begin(n, users) for users in self._passes]
             for n, curve in enumerate(plan.curves)
         }
-        self._links = [link for each in self.progress[MAIN] for link in each.links.values()]
+        self.links = [link for each in self.progress[MAIN] for link in each.links.values()]
         ideal = ideal_keys(plan)
         self.coordinator = Coordinator(
             plan.blind, lambda own: diagnosed(own, self._steps(own), ideal)
@@ -181,7 +225,7 @@ class _Job:
         try:
             drive(self._plan, self.coordinator, processes)
         except RunError as error:
-            waiting = [user for user, link in enumerate(self._links) if not link.finished]
+            waiting = [user for user, link in enumerate(self.links) if not link.finished]
             if not waiting:
                 self.notes.append(f"The baselines were cut short: {error}")
             elif isinstance(error, LockError):
@@ -198,22 +242,10 @@ class _Job:
                     "its slowest file delivered."
                 )
 
-    def arrived(self) -> list[bytes]:
-        """The files as the scheme's receivers got them."""
-        contents = []
-        for user, link in enumerate(self._links):
-            if (content := link.incoming.content()) is None:
-                raise RunError(
-                    f"the file of {_named([user])} arrived with a wrong SHA-256, so nothing was "
-                    "written. Send again."
-                )
-            contents.append(content)
-        return contents
-
     def main_modulation(self) -> str:
         """The modulation that carried the most of the scheme's bytes."""
         carried: Counter[str] = Counter()
-        for link in self._links:
+        for link in self.links:
             for rung, size in link.bytes_by_rung.items():
                 carried[LADDER[rung].modulation] += size
         return carried.most_common()[0][0]
@@ -247,5 +279,5 @@ class _Job:
 def _too_poor(users: Sequence[int]) -> str:
     return (
         f"the link is too poor for {_named(users)}: fewer than {LEAST_DELIVERED} in "
-        f"{RECENT_BLOCKS} blocks came through, down to the lowest rate."
+        f"{RECENT_BLOCKS} blocks were delivered, even at the lowest rate."
     )

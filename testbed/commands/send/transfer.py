@@ -6,18 +6,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from radio.frame.ladder import LADDER
-from testbed.commands.send.load import CurveProgress
+from testbed.commands.send.link import CurveProgress
 from testbed.config.curves import MAIN
 
 
 @dataclass(frozen=True)
 class Delivery:
-    """How one curve carried the files. Times are of its own frames, and tuples run over files.
+    """How one curve carried the files. Times count only its own frames.
 
-    Goodputs are those while all users had data, which was for `busy_s`. `air_s` is the time to the
-    last delivery, or None if the curve did not finish. `rates` carried the most of each file, and
-    `top_share` of all the bytes went at the ladder's highest. `net_goodput_bit_per_s` is the
-    goodput of all users if the curve pays only for the header that it needs.
+    Goodputs are measured over `busy_s`, the time in which all users had data. `air_s` is the time
+    to the last delivery, or None if the curve did not finish. `rates` names the MCS that carried
+    most of each file, and `top_share` is the share of all bytes that the highest MCS carried.
+    `net_goodput_bit_per_s` is the total if the curve pays only for the header that it needs.
     """
 
     user_goodput_bit_per_s: tuple[float, ...]
@@ -51,7 +51,7 @@ class Delivery:
 
     @property
     def goodput_bit_per_s(self) -> float:
-        """Of all users together, while all had data."""
+        """The goodput of all users together, while all had data."""
         return sum(self.user_goodput_bit_per_s)
 
 
@@ -59,8 +59,8 @@ class Delivery:
 class Transfer:
     """Files that have arrived, in the users' order, and how each of the `curves` carried them.
 
-    `air_s` and `tdma_air_s` are times to the last delivery, and TDMA's is None if it did not
-    finish. `modulation` carried the most of the scheme's bytes. `evidence` is as in a summary.
+    `air_s` is the scheme's time to its last delivery, and `modulation` the one that carried most
+    of its bytes. `evidence` says whether the transfer was simulated, emulated or measured.
     """
 
     files: tuple[Path, ...]
@@ -68,7 +68,6 @@ class Transfer:
     evidence: str
     modulation: str
     air_s: float
-    tdma_air_s: float | None
     notes: tuple[str, ...] = ()
     curves: Mapping[str, Delivery] = field(default_factory=dict, hash=False)
 
@@ -97,20 +96,10 @@ class Transfer:
         """The bits of all the files over the scheme's time to the last delivery."""
         return 8 * sum(self.sizes_bytes) / self.air_s
 
-    @property
-    def tdma_goodput_bit_per_s(self) -> float | None:
-        """The same bits over TDMA's time."""
-        return None if self.tdma_air_s is None else 8 * sum(self.sizes_bytes) / self.tdma_air_s
-
-    @property
-    def gain(self) -> float | None:
-        """TDMA's time to the last delivery over the scheme's."""
-        return None if self.tdma_air_s is None else self.tdma_air_s / self.air_s
-
     def describe(self) -> str:
         """What `bia send` prints."""
         lines = [
-            f"user {user}: {path}, {size:,} byte{'s' * (size != 1)}, SHA-256 checked"
+            f"user {user}: {path}, {size:,} byte(s), SHA-256 checked"
             for user, (path, size) in enumerate(zip(self.files, self.sizes_bytes, strict=True), 1)
         ]
         if MAIN in self.curves:
@@ -129,10 +118,12 @@ class Transfer:
         lines = []
         gain, net = self.gain_over_rival, self.net_gain
         if self.rival and gain is not None:
+            rival = self.rival.upper()
+            line = f"The scheme's goodput is {gain:.2f} × {rival}'s, the best baseline's"
+            if net:
+                line += f", and {net:.2f} × net, where each pays for its own header"
             lines.append(
-                f"The scheme's goodput is {gain:.2f} × {self.rival.upper()}'s, the best baseline's"
-                + (f", and {net:.2f} × net, where each pays for its own header" if net else "")
-                + (": alignment loses here." if min(gain, net or gain) < 1 else ".")
+                f"{line}: alignment loses here." if min(gain, net or gain) < 1 else f"{line}."
             )
         ended = {n: curve.air_s for n, curve in self.curves.items() if curve.air_s and n != MAIN}
         if ended:

@@ -1,12 +1,12 @@
 import os
+import tracemalloc
 
 import numpy as np
 import pytest
 
 from benchmarks.links import AT_30_DB, measured_then_sent
-from testbed.commands.send import MAX_FILE_BYTES, send
-from testbed.commands.send.files import deliver
-from testbed.commands.send.segments import Incoming
+from testbed.commands.send import MAX_FILE_BYTES, job, send
+from testbed.commands.send.stream import Incoming, deliver
 from testbed.errors import InputError, RunError
 from tests.benches import bia
 
@@ -48,8 +48,9 @@ def test_at_the_top_of_the_ladder_goodput_follows_the_streams_and_says_so(tmp_pa
     paths = make_files(tmp_path, *[200_000] * 4)
     with caplog.at_level("INFO", "testbed"):
         transfer = send_ideal(paths, tmp_path / "out", {"simulator.snr_db": 70})
-    assert 1.25 <= transfer.goodput_bit_per_s / transfer.tdma_goodput_bit_per_s < 1.4
-    assert transfer.gain == pytest.approx(transfer.gain_over_rival, rel=0.05)
+    speedup = transfer.curves["tdma"].air_s / transfer.air_s
+    assert 1.25 <= speedup < 1.4
+    assert speedup == pytest.approx(transfer.gain_over_rival, rel=0.05)
     # 4/3 symbols a slot on 48 subcarriers, eight bits each, a slot every 80 µs.
     assert 0.65 < transfer.goodput_bit_per_s / (4 / 3 * 48 * 8 / 80e-6) < 1
     assert transfer.modulation == "256qam"
@@ -108,8 +109,26 @@ def test_the_files_arrive_even_if_tdma_cannot_carry_them(tmp_path):
     overrides = {"scheme.users": 3, "simulator.channel_file": tmp_path / "room.npz"}
     transfer = send_ideal(paths, tmp_path / "out", overrides)
     assert arrived_whole(paths, tmp_path / "out")
-    assert transfer.tdma_goodput_bit_per_s is transfer.gain is None
+    assert transfer.curves["tdma"].air_s is None
     assert "TDMA did not finish" in transfer.describe()
+
+
+def test_memory_does_not_grow_with_the_files_or_the_curves(tmp_path, monkeypatch):
+    def stop(plan, coordinator, processes):
+        raise RunError(tracemalloc.get_traced_memory()[0])
+
+    def held_bytes(size):
+        paths = make_files(tmp_path, *[size] * 4)
+        tracemalloc.start()
+        try:
+            with pytest.raises(RunError) as stopped:
+                send_ideal(paths, tmp_path / "out")
+        finally:
+            tracemalloc.stop()
+        return stopped.value.args[0]
+
+    monkeypatch.setattr(job, "drive", stop)
+    assert held_bytes(500_000) + 2_000_000 > held_bytes(5_000_000)
 
 
 def test_a_file_with_a_wrong_hash_is_not_written(tmp_path, monkeypatch):

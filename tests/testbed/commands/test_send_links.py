@@ -1,16 +1,15 @@
 """Links and loads over a stand-in for the air: symbols in white noise, acknowledged late."""
 
 from collections import deque
+from io import BytesIO
 
 import numpy as np
 import pytest
 
 from radio.frame.blocks import demodulate, modulate
 from radio.frame.ladder import LADDER
-from testbed.commands.send.adaptation import RateSearch
-from testbed.commands.send.file_link import FileLink
-from testbed.commands.send.load import SETTLED_FRAMES, CurveProgress, FileLoad
-from testbed.commands.send.segments import Incoming, Outgoing
+from testbed.commands.send.link import SETTLED_FRAMES, CurveProgress, FileLink, FileLoad, RateSearch
+from testbed.commands.send.stream import Incoming, Outgoing, write_stream
 from testbed.commands.send.transfer import Delivery, Transfer
 from testbed.config.run_plan import load_plan
 from testbed.control.frame_acceptance import Verdict
@@ -19,7 +18,7 @@ from tests.radio.frames import gaussian
 
 CURVES = {curve.name: curve for curve in load_plan("sim-pluto").curves}
 SYMBOLS = 1536
-ENDLESS = bytes(1_000_000)
+ENDLESS = write_stream(bytes(1_000_000), BytesIO())
 
 
 def best_bits(snr_db):
@@ -84,7 +83,7 @@ def test_lost_frames_count_as_air_time_but_neither_lower_the_rate_nor_condemn_th
 def test_a_file_is_joined_from_blocks_of_any_length_and_only_when_whole(size):
     rng = np.random.default_rng(size)
     content = rng.bytes(size)
-    outgoing, incoming = Outgoing(content), Incoming()
+    outgoing, incoming = Outgoing(write_stream(content, BytesIO())), Incoming(BytesIO())
     while outgoing.missing:
         assert incoming.content() is None or not any(content[-1:])
         rooms = rng.integers(40, size=3).tolist()
@@ -101,7 +100,10 @@ def carry(contents, reach_db, lost=()):
     progress = [
         CurveProgress(
             CURVES[curve],
-            {user: FileLink(content, SYMBOLS) for user, content in enumerate(contents)},
+            {
+                user: FileLink(write_stream(content, BytesIO()), SYMBOLS)
+                for user, content in enumerate(contents)
+            },
         )
         for curve in reach_db
     ]
@@ -147,13 +149,13 @@ def test_a_rival_with_a_dead_link_is_measured_on_its_others_and_can_be_the_best(
     reach_db = {"bia": [6, 6], "tdma": [3, 3], "tin": [40, -20]}
     progress = carry([bytes(60_000)] * 2, reach_db)
     curves = {name: Delivery.of([each], 0.01) for name, each in progress.items()}
-    transfer = Transfer((), (), "simulated", "qpsk", curves["bia"].air_s, None, curves=curves)
+    transfer = Transfer((), (), "simulated", "qpsk", curves["bia"].air_s, curves=curves)
     assert (transfer.rival, curves["tin"].air_s) == ("tin", None)
     assert transfer.gain_over_rival == pytest.approx(2 * (5 / 3) / 8, rel=0.15)
     assert "× TIN's, the best baseline's" in transfer.describe()
     assert "alignment loses here." in transfer.describe()
     spared = curves | {"tin": Delivery.of([progress["tin"]], 0.01, net_share=1.25)}
-    net = Transfer((), (), "simulated", "qpsk", curves["bia"].air_s, None, curves=spared)
+    net = Transfer((), (), "simulated", "qpsk", curves["bia"].air_s, curves=spared)
     assert net.net_gain == pytest.approx(transfer.gain_over_rival / 1.25)
     assert f"{net.net_gain:.2f} × net" in net.describe()
     assert "as long as TDMA's, the earliest" in transfer.describe()
