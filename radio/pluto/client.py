@@ -1,6 +1,8 @@
-"""The control connection to one Pluto. Settings are read back, and errors name the radio."""
+"""A connection to a Pluto through pyadi-iio: its libraries, attributes and sample format."""
 
+import ctypes.util
 import errno
+import importlib
 import re
 import threading
 import time
@@ -8,9 +10,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from radio import exits
-from radio.device import RadioError
-from radio.pluto.libraries import check_libraries
+from radio.device import RadioError, Samples
+
+_INSTALL_PYTHON = 'Run `pip install ".[lab]"` in the checkout.'
+_INSTALL_SYSTEM = "Install libiio 0.24 with `sudo apt install libiio0`."
+_UNSUPPORTED = "libiio 1.x is not supported: it sends late and leaves streams open."
+
+ADC_FULL_SCALE = 2048
+"""A received I or Q value is an integer from −2048 to 2047, divided by this."""
+
+SPARE_BITS = 4
+"""The converters have twelve bits: the DAC takes the top of sixteen, the ADC fills the bottom."""
 
 PHY = "ad9361-phy"
 DAC = "cf-ad9361-dds-core-lpc"
@@ -29,6 +42,64 @@ _URI = re.compile(
     re.ASCII,
 )
 _CONNECTION_LOST = (errno.EPIPE, errno.ECONNRESET, errno.ETIMEDOUT, errno.ENODEV, errno.EIO)
+
+
+def check_libraries() -> str:
+    """Return the libraries' versions, or raise `RadioError` with the cause and the fix."""
+    try:
+        iio = importlib.import_module("iio")
+    except ImportError as error:
+        raise RadioError(f"pylibiio is not installed ({error}). {_INSTALL_PYTHON}") from error
+    except (OSError, AttributeError, TypeError) as error:
+        raise RadioError(_explain_failed_load(error)) from error
+    major, minor, *_ = iio.version
+    if major >= 1:
+        raise RadioError(f"{_UNSUPPORTED} Found {major}.{minor}. {_INSTALL_SYSTEM}")
+    try:
+        adi = importlib.import_module("adi")
+    except (ImportError, OSError, AttributeError) as error:
+        raise RadioError(f"pyadi-iio does not load ({error}). {_INSTALL_PYTHON}") from error
+    return f"pyadi-iio {adi.__version__}, pylibiio {_binding_version()}, libiio {major}.{minor}"
+
+
+def _binding_version() -> str:
+    from importlib import metadata
+
+    try:
+        return metadata.version("pylibiio")
+    except metadata.PackageNotFoundError:
+        return "of unknown version"  # installed with the C library, not by pip
+
+
+def _explain_failed_load(error: Exception) -> str:
+    library = ctypes.util.find_library("iio")
+    if library is None:
+        return f"The C library libiio is not installed. {_INSTALL_SYSTEM}"
+    if ".so.1" in library:
+        return f"{_UNSUPPORTED} Found {library}. {_INSTALL_SYSTEM}"
+    return (
+        f"pylibiio {_binding_version()} does not fit {library} ({error}): it takes pylibiio 0.25 "
+        f"and libiio 0.24. {_INSTALL_PYTHON}"
+    )
+
+
+def to_dac(samples: Samples) -> bytes:
+    """Round, clip and interleave (channels, samples). The radio itself would wrap large values."""
+    parts = np.ascontiguousarray(samples.T, np.complex64).view(np.float32) * ADC_FULL_SCALE
+    np.rint(parts, out=parts).clip(-ADC_FULL_SCALE, ADC_FULL_SCALE - 1, out=parts)
+    if np.isnan(parts.max()):
+        raise ValueError("a sample to transmit is not a number")
+    codes = parts.astype("<i2")
+    codes <<= SPARE_BITS
+    return codes.tobytes()
+
+
+def from_adc(data: bytearray) -> Samples:
+    """Interleaved I and Q as samples. The shift extends the twelve-bit sign, as libiio does."""
+    parts = (np.frombuffer(data, "<i2") << SPARE_BITS).astype(np.float32)
+    parts *= 1 / (ADC_FULL_SCALE << SPARE_BITS)
+    samples: Samples = parts.view(np.complex64)
+    return samples
 
 
 class Attribute(NamedTuple):

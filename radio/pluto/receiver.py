@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from radio.device import Block, RadioSettings
 from radio.pluto import controls
 from radio.pluto.base import Pluto
-from radio.pluto.client import ADC
-from radio.pluto.codes import from_adc
+from radio.pluto.client import ADC, from_adc
 from radio.streaming import RECEIVE_BUFFERS
 
 OVERFLOW_BIT = 4

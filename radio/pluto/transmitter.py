@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from radio.device import RadioSettings, Samples
 from radio.pluto import controls
 from radio.pluto.base import Pluto
-from radio.pluto.client import DAC
-from radio.pluto.codes import to_dac
+from radio.pluto.client import DAC, to_dac
 from radio.streaming import QueuedTransmitter
 
 UNDERFLOW_BIT = 1

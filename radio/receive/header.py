@@ -11,7 +11,7 @@ from radio.frame.error_levels import NEIGHBOUR_DISTORTION, OWN_DISTORTION
 from radio.frame.layout import Layout
 from radio.frame.ofdm import GUARD_BINS, USED_BINS
 from radio.frame.waveform import Waveform
-from radio.receive import echoes, estimation, interpolation, symbols, sync
+from radio.receive import estimation, symbols, sync
 from radio.receive.sync import NOISE_MARGIN, SyncReading
 
 GUARD_MARGIN = 2 * NOISE_MARGIN
@@ -21,7 +21,7 @@ END_RINGING = 3 * NEIGHBOUR_DISTORTION
 """The most of a preamble's or frame ID's power that rings into the next symbol's guard band."""
 
 ECHO_MARGIN = 2.0
-"""One symbol's echoes, in any antenna mode, scatter up to this far above `echoes.error_share`."""
+"""One symbol's echoes, in any antenna mode, scatter up to this far above `sync.echo_share`."""
 
 
 class Header(NamedTuple):
@@ -108,7 +108,7 @@ class HeaderReader:
         at, times_s = self._known_at[:, :2], self._layout.times_s
         preambles = header.bins[at, USED_BINS] * self._known[:, :2].conj()
         preambles *= phasor(-times_s[at] * header.offset_hz)
-        share = echoes.error_share(preambles, header.sync.ramp, self._layout.prefix_samples)
+        share = sync.echo_share(preambles, header.sync.ramp, self._layout.prefix_samples)
         if not share:
             return header
         again = self._read(samples, number, tag, offset_hz, noise_floor, ECHO_MARGIN * share)
@@ -151,7 +151,7 @@ class HeaderReader:
         raw = symbols.gather(bins, training.at, layout.times_s, offset_hz, own_cycles)
         raw *= training.inverse
         channel, variance, training_noise, levels = (
-            interpolation.from_combs(raw, reading.ramp, training.combs, noise)
+            estimation.from_combs(raw, reading.ramp, training.combs, noise)
             if training.combs > 1
             else estimation.smooth_responses(raw, reading.ramp)
         )
@@ -160,7 +160,7 @@ class HeaderReader:
         if echo_share:
             # A fit over frequency cannot follow long echoes, and leaves them in its residual.
             if training.combs == 1:
-                errors = echoes.noise_beyond_echoes(raw, reading.ramp)
+                errors = sync.noise_beyond_echoes(raw, reading.ramp)
             else:
                 errors = np.zeros_like(errors)  # A comb aliases every delay onto the echoes.
             at_full_power = max(strongest, peak_power / self._amplitude(tag) ** 2)

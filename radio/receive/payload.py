@@ -10,7 +10,7 @@ from radio.device import Samples
 from radio.frame.ofdm import DATA, SUBCARRIERS
 from radio.frame.qam import Labels, bit_errors
 from radio.frame.waveform import Waveform, comb_gains, comb_of_subcarriers
-from radio.receive import pilots, scoring, wanted_phase
+from radio.receive import pilots, scoring
 from radio.receive.header import Header
 from radio.receive.motion import Motion
 from radio.receive.own_equaliser import Observation, OwnEqualiser, equalise_twice
@@ -151,7 +151,7 @@ class PayloadDecoder:
         if self._cancels:
             streams = self._streams.signatures(channel), self._streams.own
             forward, feedback, flat = cancellation(weights, flat, *streams, header.noise)
-            grid, sinr = wanted_phase.mixed(_by_block(forward), grid), _by_stream(flat)
+            grid, sinr = pilots.mixed(_by_block(forward), grid), _by_stream(flat)
             mixing = _by_block(feedback + np.eye(len(grid), dtype=np.float32))
             rotations = self._rotations(header, motion, grid, sinr, mixing)[..., DATA]
             return self._cancel(number, grid, _by_block(feedback)[:, DATA], rotations, sinr)
@@ -220,7 +220,7 @@ class PayloadDecoder:
         offsets_hz = self._offsets_hz(header, motion)
         cycles = self._cycles_per_hz[0] * (offsets_hz[self._antennas] - offsets_hz @ self._sources)
         fit = grid, self._known.pilots, sinr, self._time, cycles, self._radios, mixing
-        return wanted_phase.stream_rotations(*fit)
+        return pilots.stream_rotations(*fit)
 
     def _conjugate(
         self,
@@ -239,7 +239,7 @@ class PayloadDecoder:
         mixing = _by_block((weights * signs) @ own)
         grid = _project_loop(weights, received)
         grid *= self._rotations(header, motion, grid, sinr)
-        factors = wanted_phase.common_correction(grid, self._known.pilots, mixing, sinr, self._time)
+        factors = pilots.common_correction(grid, self._known.pilots, mixing, sinr, self._time)
         return received * np.where(signs[:, None, None] < 0, factors.conj(), factors)
 
     def _equalise_with(

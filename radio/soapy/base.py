@@ -10,9 +10,8 @@ from ctypes import byref, c_size_t
 from radio import exits
 from radio.device import RadioError, RadioSettings
 from radio.families import module_at
-from radio.soapy import controls
 from radio.soapy.library import OVERFLOW, TIMEOUT, TX, code_name, make_table, thrown
-from radio.soapy.unit import CHECK_CABLE, Unit, silence
+from radio.soapy.unit import CHECK_CABLE, Unit, configure, silence, tune
 from radio.streaming import ATTEMPTS, StreamingRadio, warn_not_silenced
 
 SAMPLE_BYTES = 8
@@ -53,13 +52,13 @@ class SoapyRadio(StreamingRadio):
         exits.close_at_exit(self.close)
         with exits.close_on_error(self.close):
             self._unit.mute()
-            controls.configure(self._unit, self.DIRECTION, settings)
+            configure(self._unit, self.DIRECTION, settings)
             self._configure()
 
     def tune(self, carrier_hz: int) -> None:
         self._check()
         for channel in range(len(self._settings.gain_db)):
-            controls.tune(self._unit, self.DIRECTION, channel, carrier_hz)
+            tune(self._unit, self.DIRECTION, channel, carrier_hz)
 
     def correct_crystal(self, error_ppm: float) -> float:
         """Apply no correction: these radios' modules have no trim, and ignore the setter."""

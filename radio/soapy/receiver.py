@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from radio.device import Block, RadioSettings, Samples
-from radio.soapy import controls
 from radio.soapy.base import TRANSFER_US, SoapyRadio
 from radio.soapy.library import HAS_TIME, RX, library
+from radio.soapy.unit import set_loop
 from radio.streaming import RECEIVE_BUFFERS
 
 
@@ -52,7 +52,7 @@ class SoapyReceiver(SoapyRadio):
     def correct_crystal(self, error_ppm: float) -> float:
         """Freeze quadrature tracking if asked to, since the carriers are about to coincide."""
         if self._freeze_quadrature:
-            controls.set_loop(self._unit, "IQBalance", False)
+            set_loop(self._unit, "IQBalance", False)
         return super().correct_crystal(error_ppm)
 
     def set_gain(self, gain_db: float) -> float:
@@ -75,7 +75,7 @@ class SoapyReceiver(SoapyRadio):
             raise self._error(f"a receiver has one channel. Give one gain, not {count}.")
         self._set_up_stream()  # first, since only this switches a bladeRF's channel on
         for loop, on in self._loops.items():
-            controls.set_loop(self._unit, loop, on)
+            set_loop(self._unit, loop, on)
         self.set_gain(self._settings.gain_db[0])
 
     def _note_gap(self) -> None:

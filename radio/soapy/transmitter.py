@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from radio.device import RadioSettings, Samples
-from radio.soapy import controls
 from radio.soapy.base import TRANSFER_US, SoapyRadio
 from radio.soapy.library import END_BURST, HAS_TIME, NOT_SUPPORTED, TIMEOUT, TX, library
+from radio.soapy.unit import full_scale
 from radio.streaming import QueuedTransmitter
 
 EVENTS_PER_BUFFER = 64
@@ -57,7 +57,7 @@ class SoapyTransmitter(SoapyRadio, QueuedTransmitter):
 
     def _configure(self) -> None:
         # A radio whose own format is floating point states a full scale of 1.
-        self._steps = scale if (scale := controls.full_scale(self._unit, TX)) > 1 else 2.0**15
+        self._steps = scale if (scale := full_scale(self._unit, TX)) > 1 else 2.0**15
 
     def _encode(self, samples: Samples) -> Samples:
         """Round and clip, because the bladeRF's and LimeSuite's modules truncate and wrap."""

@@ -14,9 +14,8 @@ from radio.receive import acquisition
 from radio.receive.acquisition import Sighting
 from radio.receive.estimation import rounding_noise
 from radio.survey import links
-from radio.survey.foreign import read_quiet
+from radio.survey.foreign import read_quiet, switching
 from radio.survey.results import LinkQuality, MixerErrors, SurveyResult
-from radio.survey.switching import switching
 
 MIRRORED_SEARCHES = 3
 """So many fruitless searches are repeated with I and Q swapped. Each costs as much again."""

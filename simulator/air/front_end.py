@@ -15,11 +15,9 @@ from radio.device import Samples
 from radio.frame.ofdm import BIN_GAIN, FULL_POWER_RMS
 from simulator.air import resampling
 from simulator.air.antenna import Antenna
-from simulator.air.defects import Defect
 from simulator.air.device import Device, Stream
-from simulator.air.interference import Interference
-from simulator.air.levels import add_mixer_errors, amplitude, compress, quantise
-from simulator.air.noise import gaussian
+from simulator.air.disturbances import Defect, Interference
+from simulator.air.levels import add_mixer_errors, amplitude, compress, gaussian, quantise
 from simulator.air.oscillators import Clock, LocalOscillator
 from simulator.air.resampling import Grid
 from simulator.settings import OFF, Model

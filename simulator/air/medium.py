@@ -11,17 +11,14 @@ from msgspec.structs import replace
 from radio.arrays import Complex
 from radio.device import Samples
 from radio.frame.ofdm import FULL_POWER_RMS
-from simulator.air.antenna import Antenna
+from simulator.air.antenna import ROWS_AT_ONCE, Antenna
 from simulator.air.channel import Room, through_switch
-from simulator.air.defects import Defect
 from simulator.air.device import CRYSTAL_HZ, Device
+from simulator.air.disturbances import Defect, Interference
 from simulator.air.front_end import ReceiveChain, TransmitChain
-from simulator.air.interference import Interference
-from simulator.air.levels import amplitude
-from simulator.air.noise import gaussian
+from simulator.air.levels import amplitude, gaussian
 from simulator.air.oscillators import Clock
 from simulator.air.resampling import Grid
-from simulator.air.switch import ROWS_AT_ONCE
 from simulator.controller.board import Board
 from simulator.settings import SERIAL_PREFIX, Fault, Model
 

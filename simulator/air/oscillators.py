@@ -8,7 +8,7 @@ from numpy.random import Generator
 from radio.arrays import Real
 from radio.device import Samples
 from scheme.compiled import compiled_twin_of
-from simulator.air.noise import gaussian
+from simulator.air.levels import gaussian
 from simulator.settings import Model
 
 _BLOCK_SAMPLES = 128

@@ -1,17 +1,21 @@
-"""The DAC and ADC cores: their buffers, sample formats and sticky status flags.
+"""The virtual Pluto's DAC with its tone generator, and its ADC.
 
 On the wire a sample is one little-endian int16 for each lane that the client enabled. The lanes
 are I and Q of the first chain, then of the second.
 """
 
+import cmath
 import errno
+import itertools
+import math
+from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
 
-from simulator.air.device import Device, Stream
+from simulator.air.device import Device, Stream, Tone
 from simulator.pluto.attributes import Attribute, Channel, IioDevice, number, refusal
-from simulator.pluto.tones import ToneGenerator
+from simulator.pluto.transceiver import HIGHEST_RATE_HZ
 
 ADC_FULL_SCALE = 2048  # The converters have 12 bits.
 STATUS_REGISTER = 0x80000088  # Both cores keep their flag here, and writing its bit clears it.
@@ -26,6 +30,68 @@ RELEASE_WAIT_S = 0.25
 
 Wait = Callable[[Callable[[], bool]], None]
 """Waits on `device.changed` until its argument returns True, or raises `OSError`."""
+
+
+class ToneGenerator:
+    """Keeps two sines for each of I and Q in `device.tones`. Callers hold `device.changed`.
+
+    Each is scale · sin(2π · frequency · t + phase). `buffer_selected` says whether the DAC plays
+    the open buffer. A write to any `raw` attribute deselects it, and so silences a running stream.
+    """
+
+    def __init__(self, device: Device) -> None:
+        self.buffer_selected = False
+        self.channels: list[Channel] = []
+        self._device = device
+        self._enabled = True
+        self._sines: list[tuple[int, str, dict[str, float]]] = []
+        for chain, part, tone in itertools.product(range(len(device.tx_gain_db)), "IQ", (1, 2)):
+            self._add_sine(chain, part, f"TX{chain + 1}_{part}_F{tone}")
+
+    def select(self, *, buffer: bool) -> None:
+        """Connect the DAC to the buffer, or to the tones even if they had been disabled."""
+        self.buffer_selected = buffer
+        self._enabled = not buffer
+        self._publish()
+
+    def _add_sine(self, chain: int, part: str, name: str) -> None:
+        settings = {"scale": 0.0, "frequency": 0, "phase": 90_000 if part == "I" else 0}
+
+        def setting(key: str, highest: float, digits: int) -> Attribute:
+            def write(text: str) -> None:
+                settings[key] = number(text, 0, highest)
+                self._publish()
+
+            return Attribute(lambda: f"{settings[key]:.{digits}f}", write)
+
+        attributes = {
+            "raw": Attribute(lambda: int(self._enabled), self._enable),
+            "scale": setting("scale", 1, digits=6),
+            "frequency": setting("frequency", HIGHEST_RATE_HZ / 2, digits=0),
+            "phase": setting("phase", 360_000, digits=0),
+        }
+        self.channels.append(Channel(f"altvoltage{len(self._sines)}", True, attributes, name))
+        self._sines.append((chain, part, settings))
+
+    def _enable(self, text: str) -> None:
+        self._enabled = bool(number(text, 0, 1))
+        self.buffer_selected = False
+        self._publish()
+
+    def _publish(self) -> None:
+        """sin x = (e^jx − e^−jx) / 2j, so each sine adds to two complex tones."""
+        phasors: defaultdict[tuple[int, float], complex] = defaultdict(complex)
+        for chain, part, settings in self._sines if self._enabled else ():
+            weight = settings["scale"] * (1j if part == "Q" else 1) / 2j
+            phase = math.radians(settings["phase"] / 1000)  # It is set in millidegrees.
+            for sign in (1, -1):
+                phasor = sign * weight * cmath.exp(1j * sign * phase)
+                phasors[chain, sign * settings["frequency"]] += phasor
+        self._device.tones = [
+            Tone(chain, frequency_hz, abs(phasor))
+            for (chain, frequency_hz), phasor in phasors.items()
+            if abs(phasor) > 1e-9  # A quadrature pair cancels one sideband, but for rounding.
+        ]
 
 
 class Converter:

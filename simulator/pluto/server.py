@@ -1,4 +1,4 @@
-"""Serves the iiod text protocol. A client has one connection for control and one per buffer."""
+"""An iiod server for one virtual Pluto, whose state all its clients share."""
 
 import contextlib
 import errno
@@ -8,13 +8,67 @@ from collections.abc import Callable
 
 from simulator.air.device import Device
 from simulator.loopback import LoopbackServer
-from simulator.pluto.attributes import refusal
-from simulator.pluto.converters import Converter
-from simulator.pluto.unit import Unit
+from simulator.pluto.attributes import IioDevice, context_xml, refusal
+from simulator.pluto.converters import RELEASE_WAIT_S, Adc, Converter, Dac
+from simulator.pluto.transceiver import Transceiver
 
 LONGEST_LINE_BYTES = 1024  # No valid command is as long.
 LONGEST_VALUE_BYTES = 4096  # A sysfs attribute holds one memory page.
 HANG_UP_CHECK_S = 0.02  # A blocked transfer notices a closed connection within this time.
+
+
+class Unit:
+    """The three IIO devices over one `Device`. As in iiod, all clients share one timeout.
+
+    With `one_client` it refuses a second context, as a Pluto does over `usb:`.
+    """
+
+    def __init__(self, device: Device, one_client: bool = False) -> None:
+        self.device = device
+        self.one_client = one_client
+        self._contexts: set[object] = set()
+        self.transceiver = Transceiver(device)
+        self.dac = Dac(device)
+        self.adc = Adc(device)
+        self.timeout_s = 1.0  # This applies until a client sets another.
+        self._iio_devices = (self.transceiver.iio, self.dac.iio, self.adc.iio)
+        chip = "AD9361" if len(device.tx_gain_db) == 2 else "AD9363A"
+        attributes = {
+            "hw_model": f"Virtual PlutoSDR Rev.C (Z7010-{chip})",
+            "hw_serial": device.serial,
+            "fw_version": "virtual",
+            "ad9361-phy,model": chip.lower(),
+            "ad9361-phy,xo_correction": str(device.xo_correction_hz),
+        }
+        self.xml = context_xml(attributes, self._iio_devices)
+
+    def admit(self, client: object) -> None:
+        """Register a connection as a context, which it becomes by requesting the description."""
+        with self.device.changed:
+            if self.one_client and not self.device.changed.wait_for(
+                lambda: self._contexts <= {client}, RELEASE_WAIT_S
+            ):
+                raise refusal(errno.EBUSY)
+            self._contexts.add(client)
+
+    def forget(self, client: object) -> None:
+        """Remove a connection that has ended."""
+        with self.device.changed:
+            self._contexts.discard(client)
+            self.device.changed.notify_all()
+
+    def find(self, name: str) -> IioDevice:
+        """Return the device with this ID or name."""
+        for device in self._iio_devices:
+            if name in (device.id, device.name):
+                return device
+        raise refusal(errno.ENODEV)
+
+    def converter(self, name: str) -> Converter:
+        """Return the device with this ID or name, which must be the DAC or the ADC."""
+        if (found := self.find(name)) is self.transceiver.iio:
+            raise refusal()
+        return self.dac if found is self.dac.iio else self.adc
 
 
 class VirtualPluto(LoopbackServer):

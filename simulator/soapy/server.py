@@ -8,9 +8,8 @@ from radio.soapy.base import SAMPLE_BYTES
 from simulator.air.device import Device
 from simulator.loopback import LoopbackServer
 from simulator.soapy.build import DRIVER, built
-from simulator.soapy.families import UNITS
 from simulator.soapy.streams import UnitStream
-from simulator.soapy.unit import Refusal, Unit
+from simulator.soapy.unit import UNITS, Refusal, Unit
 
 MAX_LINE_BYTES = 1024  # No valid request is as long.
 

@@ -12,9 +12,8 @@ from msgspec.structs import replace
 
 from antenna_ctrl.driver import ControllerError
 from radio.device import RadioError
-from simulator.lockstep.radio import Delivery, Request
-from simulator.lockstep.radio import SimRadio as SimRadio
-from simulator.lockstep.wire import Wire
+from simulator.lockstep import Delivery, Exchange, Request, Wire
+from simulator.lockstep import SimRadio as SimRadio
 from testbed.backends import radios
 from testbed.errors import RunError
 
@@ -22,7 +21,6 @@ if TYPE_CHECKING:
     from simulator.air.medium import Air as Air
     from simulator.controller.board import Board
     from simulator.emulator import Emulator
-    from simulator.lockstep.exchange import Exchange
     from testbed.config.plan import Plan
     from testbed.config.run_plan import RunPlan
 
@@ -73,8 +71,6 @@ def build_air(plan: RunPlan, firmware: bool) -> Air:
 
 def exchange(plan: RunPlan) -> Exchange:
     """The air of the `sim` backend."""
-    from simulator.lockstep.exchange import Exchange
-
     return Exchange(build_air(plan, firmware=False))
 
 

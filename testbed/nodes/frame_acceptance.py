@@ -1,6 +1,6 @@
 """Why one receiver rejects a frame, from its samples alone. A replay applies the same tests.
 
-`control.frame_acceptance` then joins all receivers' verdicts.
+`control.frame_acceptance` then combines the decisions of all receivers.
 """
 
 from radio.frame.signals import IDLE_TAG
@@ -10,7 +10,7 @@ from testbed.protocol import loss_reasons
 
 
 def fault_in(frame: ReceivedFrame) -> str:
-    """One of `loss_reasons`, or empty. Detection needs the ID of the expected frame and power."""
+    """One of `loss_reasons`, or empty. An unexpected frame ID counts as a missed preamble."""
     header, where = frame
     if header.clipped:
         return loss_reasons.CLIPPING

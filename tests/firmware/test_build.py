@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from simulator.controller.avr_build import FIRMWARE, built
+from simulator.controller.avr_board import FIRMWARE, built
 
 pytestmark = pytest.mark.needs("avr")
 

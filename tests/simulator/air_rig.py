@@ -9,7 +9,7 @@ from simulator.air.device import Stream
 from simulator.air.front_end import START_SPREAD_SAMPLES, UNIT_LINK_GAIN_DB
 from simulator.air.medium import Air, Rig
 from simulator.controller.model_board import ModelBoard
-from simulator.lockstep.radio import SimPort
+from simulator.lockstep import SimPort
 from simulator.settings import Model
 
 RATE_HZ = 1_000_000

@@ -5,12 +5,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from testbed.backends.evidence import evidence_of
-from testbed.commands.doctor import devices, loops
+from testbed.commands.doctor import devices, on_air
 from testbed.commands.doctor.forecast import check_gain
-from testbed.commands.doctor.levels import check_levels, check_mixers
 from testbed.commands.doctor.outcomes import checked, failure, skipped
 from testbed.commands.doctor.trial import Trial
-from testbed.commands.doctor.usb_budget import check_usb
 from testbed.commands.emulate import PATIENCE_S, Emulation
 from testbed.config.bench import Bench
 from testbed.config.overrides import Overrides
@@ -19,18 +17,9 @@ from testbed.control.advice import still_open
 from testbed.errors import Finding, RunError
 from testbed.measurement import findings as diagnosis
 
-_AFTER_FINDINGS = (
-    "board",
-    "streams",
-    "levels",
-    "gains",
-    "mixers",
-    "crystal",
-    "antenna",
-    "lock",
-    "forecast",
-)
+_AFTER_FINDINGS = "board streams levels gains mixers crystal antenna lock forecast".split()  # noqa: SIM905
 _ON_AIR = ("findings", *_AFTER_FINDINGS)
+_BLOCKED = "a failure above comes first"
 _CHECKED_ELSEWHERE = ("floor", "weak_links")
 
 
@@ -65,7 +54,7 @@ def _off_air(plan: RunPlan) -> Iterator[Finding]:
     if plan.bench.backend == "sim":
         yield from (skipped(check, "", "they are simulated") for check in ("radio", "controller"))
         return
-    yield from check_usb(local := plan.blind)
+    yield from devices.check_usb(local := plan.blind)
     with contextlib.ExitStack() as stack:
         if plan.bench.backend == "emulated":
             try:
@@ -81,13 +70,16 @@ def _off_air(plan: RunPlan) -> Iterator[Finding]:
 
 
 def _on_air(plan: RunPlan, failed: set[str]) -> Iterator[Finding]:
-    """Receivers that failed are left out, unless remote nodes hold the bench to its full size."""
+    """Run the checks that need a signal, without the receivers that have `failed`.
+
+    A remote node expects the whole bench, so with remote nodes no receiver can be left out.
+    """
     working = [node for node in plan.receivers if node not in failed]
     remote = [node for node in plan.nodes if plan.entry(node).remote]
     if failed - set(plan.receivers) or not working or (failed and remote):
         for node in remote:
-            yield skipped("node", node, "a failure above comes first")
-        yield from (skipped(check, "", "a failure above comes first") for check in _ON_AIR)
+            yield skipped("node", node, _BLOCKED)
+        yield from (skipped(check, "", _BLOCKED) for check in _ON_AIR)
         return
     (trial := Trial(plan, working)).run()
     serials = trial.coordinator.nodes.serials
@@ -103,28 +95,28 @@ def _on_air(plan: RunPlan, failed: set[str]) -> Iterator[Finding]:
     yield checked("evidence", "", f"the figures below are {evidence}{scope}.")
     yield from (causes := _run_findings(trial))
     if any(finding.failed for finding in causes):  # The other checks would blame the wrong part.
-        yield from (skipped(check, "", "a failure above comes first") for check in _AFTER_FINDINGS)
+        yield from (skipped(check, "", _BLOCKED) for check in _AFTER_FINDINGS)
         return
-    found = [*loops.check_boards(trial), *loops.check_streams(trial), *check_levels(trial)]
-    found += [
-        check_mixers(trial, causes),
-        *loops.check_crystals(trial),
-        *loops.check_antennas(trial),
-    ]
+    found = [*on_air.check_boards(trial), *on_air.check_streams(trial), *on_air.check_levels(trial)]
+    found.append(on_air.check_mixers(trial, causes))
+    found += [*on_air.check_crystals(trial), *on_air.check_antennas(trial)]
     yield from found
-    yield loops.check_lock(trial, explained=any(finding.failed for finding in found))
-    yield from [skipped("forecast", "", "it takes every receiver")] if failed else check_gain(trial)
+    yield on_air.check_lock(trial, explained=any(finding.failed for finding in found))
+    if failed:
+        yield skipped("forecast", "", "it needs every receiver")
+    else:
+        yield from check_gain(trial)
 
 
 def _run_findings(trial: Trial) -> list[Finding]:
-    """What a run would find at this placement. What kept the bench from locking is a failure."""
+    """The findings that a run would give here. One that prevented the lock counts as a failure."""
     if not trial.totals.surveys:
-        return [skipped("findings", "", "no receiver surveyed its samples")]
+        return [skipped("findings", "", "no receiver made a diagnostic measurement")]
     found = [
         each
         for each in diagnosis.blamed(diagnosis.findings(trial.evidence), trial.lock_failures)
         # Links too weak to lock on are left to the check of the levels, which advises gains.
         if each.code not in _CHECKED_ELSEWHERE and not (each.failed and each.code == "uneven_links")
     ]
-    clean = "the samples show no foreign signal, image, compression, poor signal or motion."
+    clean = "the samples show no external interference, image, compression, high EVM or motion."
     return found or [checked("findings", "", clean)]

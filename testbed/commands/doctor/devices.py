@@ -1,7 +1,8 @@
-"""The checks that need nothing on the air: libraries, radios and controllers on this host."""
+"""The checks that need no signal: this host's libraries, radios, controllers and USB budget."""
 
 import contextlib
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 
 from serial import SerialBase
@@ -9,12 +10,20 @@ from serial import SerialBase
 from antenna_ctrl.driver import Controller, ControllerError
 from antenna_ctrl.link import GIVE_UP_S
 from radio.device import RadioError
+from radio.families import PLUTO
 from testbed.backends import radios
 from testbed.commands.doctor.outcomes import checked, failure, skipped
 from testbed.config.plan import Plan
 from testbed.errors import Finding, RunError
 
 POLL_S = 0.01
+
+BYTES_PER_SAMPLE = 4
+RADIO_MB_S = 16.0
+"""The 4 MS/s on one channel that the maker specifies."""
+
+BUS_MB_S = 30.0
+"""Half of USB 2's 480 Mbit/s: overhead takes a third, and a delayed stream must catch up."""
 
 
 def local_nodes(plan: Plan) -> list[str]:
@@ -86,7 +95,7 @@ def _check_radio(plan: Plan, node: str, owners: dict[str, str]) -> Finding:
 
 
 def _identity(plan: Plan, node: str, port: SerialBase, identity: str | None) -> str:
-    """The board's identity. An emulated one may boot late, so a long deadline gives more tries."""
+    """Read the board's identity. An emulated one may boot late, so retry until the deadline."""
     last_try = time.monotonic() + plan.bench.network.deadline_s - GIVE_UP_S
     while True:
         controller, began = Controller(port, node, plan.pin_levels, identity), time.monotonic()
@@ -99,3 +108,34 @@ def _identity(plan: Plan, node: str, port: SerialBase, identity: str | None) -> 
                 raise
         else:
             return controller.identity
+
+
+def check_usb(plan: Plan) -> Iterator[Finding]:
+    """Check that the Plutos' streams fit USB 2, from the bench alone.
+
+    A `usb:` address names its bus. This host's other Plutos are assumed to share one.
+    """
+    if plan.bench.backend != "lab":
+        return
+    buses: defaultdict[str, list[float]] = defaultdict(list)
+    for node in plan.nodes:
+        if plan.family(node) is not PLUTO:
+            continue
+        settings, uri = plan.radio_settings(node), plan.uri(node)
+        mb_s = BYTES_PER_SAMPLE * len(settings.gain_db) * settings.sample_rate_hz / 1e6
+        if mb_s > RADIO_MB_S:
+            observed = f"it streams {mb_s:g} MB/s, and a Pluto is specified for {RADIO_MB_S:g}."
+            yield checked("usb", node, observed, "Lower radio.sample_rate_hz.")
+        if not plan.entry(node).remote:
+            on_usb = uri.startswith("usb:")
+            buses[f"bus {uri[4:].partition('.')[0]}" if on_usb else "this host"].append(mb_s)
+    for bus, rates in buses.items():
+        observed = f"{len(rates)} Pluto(s) on {bus} stream {sum(rates):g} MB/s."
+        if sum(rates) <= BUS_MB_S:
+            yield checked("usb", "", observed)
+        else:
+            fix = (
+                f"All behind one hub, even a USB 3 one, share 480 Mbit/s. Put at most {BUS_MB_S:g} "
+                "MB/s on each USB controller, use more hosts, or lower radio.sample_rate_hz."
+            )
+            yield checked("usb", "", observed, fix)

@@ -1,4 +1,4 @@
-"""Runs one short placement and records its faults."""
+"""Measures one placement briefly, and keeps what the doctor's checks need."""
 
 import math
 from collections import Counter, deque
@@ -35,12 +35,12 @@ LOADED_S = 1.0
 RECENT_FRAMES = 100
 CHANNELS_KEPT = 4
 CLIPPING_SHARE = 0.9
-"""The gain control ends clipping within a few frames, so more means that it has no range left."""
+"""The gain control ends clipping within a few frames, so this share means it is at its limit."""
 
 
 @dataclass
 class View:
-    """What one receiver saw last. `channels` are (antennas, modes, 52), with |h|² an SNR."""
+    """One receiver's latest reports. `channels` are (antennas, modes, 52), with |h|² an SNR."""
 
     reports: deque[FrameReport] = field(default_factory=lambda: deque(maxlen=RECENT_FRAMES))
     statuses: deque[ReceiverStatus] = field(default_factory=lambda: deque(maxlen=RECENT_FRAMES))
@@ -71,11 +71,11 @@ class View:
 
 
 class Trial(Experiment):
-    """Runs a bench's own sweep where its antennas stand. `error` is what cut it short, if anything.
+    """Runs a bench's power sweep without moving the antennas. `error` says why it ended early.
 
-    `events` counts by kind and node from the first frame that was followed: starting a stream
-    and correcting a crystal may break it, and do no harm. `broken_frames` counts by receiver the
-    frames whose timing was lost while the bench was locked.
+    `events` counts the events of each kind and node since the first tracked frame. Earlier gaps
+    are harmless: they come from starting a stream or correcting a crystal. `broken_frames` counts
+    the frames whose timing each receiver lost while the bench was locked.
     """
 
     def __init__(self, plan: RunPlan, receivers: Sequence[str]) -> None:
@@ -96,7 +96,7 @@ class Trial(Experiment):
 
     @property
     def lock_failures(self) -> tuple[Finding, ...]:
-        """Why the loops did not lock, if they had all the time that the bench allows."""
+        """Why the loops did not lock, if the trial ended at the lock's time-out."""
         return self.error.findings if isinstance(self.error, LockError) else ()
 
     @cached_property

@@ -1,4 +1,4 @@
-"""What to do about each finding: a bench key in a simulation, a part or a place in a lab."""
+"""Remedies for each finding: bench keys in a simulation, and changes to the hardware in a lab."""
 
 from testbed.control.advice import Fix, change
 from testbed.control.lock_failures import LEVELS, LONGER_PREFIX, SHARED_CLOCK

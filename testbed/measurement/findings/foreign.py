@@ -1,4 +1,4 @@
-"""Signals that are not the bench's: steady ones, and bursts."""
+"""Findings on external interference: steady signals, and bursts."""
 
 from collections.abc import Iterator, Sequence
 
@@ -18,10 +18,10 @@ from testbed.measurement.findings.receivers import level_text, switching
 from testbed.measurement.summary import CurveSummary, SparedCurve, WithoutSpoiled
 
 COSTLY_BIT = 0.1
-"""A steady signal that takes less than this from the mean subcarrier is a harmless spur."""
+"""A steady signal that costs the mean subcarrier fewer bits than this is a harmless spur."""
 
 CARRIER_LEAK = 1e-3
-"""Uncorrected transmitters' carrier leaks are tones, well under this share of the beacons."""
+"""Before the lock, our own LO leakage appears as tones, well under this share of the beacons."""
 
 SEVERE_SHARE = 0.01
 """With this share of a link's power, a signal can keep an antenna's edges from being timed."""
@@ -30,14 +30,14 @@ SIDELOBE_SHARE = 0.01
 """A steady signal under this share of the strongest may be that one's spectral leakage."""
 
 SAME_PERIOD = 0.003
-"""Bursts this close to the frame's period come from a transmitter of ours that has slipped."""
+"""Bursts within this share of the frame's period are our own frames, with wrong timing."""
 
 SAME_SUBCARRIERS = 1.5
 """Two receivers' estimates of one signal's frequency agree within this many subcarriers."""
 
 MOST_SPOILED = DATA.size // 4
 LOST_AROUND = 3
-"""A burst loses its frame and both neighbours."""
+"""One burst costs this many frames: its own, and both neighbours."""
 
 
 def foreign_signals(evidence: Evidence) -> Iterator[Finding]:
@@ -47,7 +47,8 @@ def foreign_signals(evidence: Evidence) -> Iterator[Finding]:
     for receiver, surveys in _without_own_energy(evidence).items():
         for signal in (signal for survey in surveys for signal in _signals(evidence, survey)):
             group = next((g for g in groups if _same(g[0][1], signal, spacing_hz)), [])
-            groups += [] if group else [group]
+            if not group:
+                groups.append(group)
             group.append((receiver, signal))
 
     spared = _spared_text(evidence)
@@ -63,12 +64,12 @@ def foreign_signals(evidence: Evidence) -> Iterator[Finding]:
 
 
 def rare_bursts(evidence: Evidence, explained: set[str]) -> Iterator[Finding]:
-    """Periodic losses of frames, at the receivers where no other finding has `explained` them."""
+    """Report periodic frame losses at the receivers where no other finding has `explained` them."""
     for receiver in evidence.plan.receivers:
         if receiver not in explained and (period_s := _period_of_losses(evidence, [receiver])):
             observed = (
                 f"{receiver} loses frames to bursts of errors every {period_s * 1e3:.3g} ms. Its "
-                "surveys do not show whether they come from the air or from the radio."
+                "samples do not show whether they come from the air or from the radio."
             )
             fix = fixes.PERIODIC_LOSSES.on(evidence.plan)
             yield Finding("bursts", (receiver,), observed, fix=fix)
@@ -86,7 +87,7 @@ def without_spoiled(evidence: Evidence) -> WithoutSpoiled | None:
 
     waveform = evidence.plan.waveform
     width = np.lcm.reduce([group_width(waveform.blocks(n)) for n in range(len(waveform.cycle))])
-    # Whole groups go, so that no curve keeps a share of a subcarrier that another has lost.
+    # SINRs are measured in groups, so whole groups are left out, and the same for every curve.
     by_subcarrier = np.max([survey.spoiled for survey in surveys], axis=0)[DATA]
     harm = by_subcarrier.reshape(-1, width).max(axis=1)
     worst = np.argsort(-harm)[: MOST_SPOILED // width]
@@ -105,7 +106,7 @@ def without_spoiled(evidence: Evidence) -> WithoutSpoiled | None:
 
 
 def _without_own_energy(evidence: Evidence) -> dict[str, list[SurveyResult]]:
-    """Each receiver's surveys, without the signals that a fault of its own could have made."""
+    """Each receiver's measurements, without the signals that its own faults could have caused."""
     switched = {node for finding in switching(evidence) for node in finding.nodes}
     surveys: dict[str, list[SurveyResult]] = {}
     for name, own in evidence.surveys.items():
@@ -164,7 +165,7 @@ def _where(evidence: Evidence, signals: Sequence[Foreign]) -> str:
 def _tone(
     evidence: Evidence, receivers: tuple[str, ...], signals: list[Foreign], spared: str
 ) -> Finding:
-    kind = "a steady foreign signal" if np.median([s.width_hz for s in signals]) else "a tone"
+    kind = "a steady interfering signal" if np.median([s.width_hz for s in signals]) else "a tone"
     observed = f"{evidence.named(receivers)} receives {kind} {_where(evidence, signals)}.{spared}"
     severe = _median(signals, "power") > SEVERE_SHARE * evidence.link_snr
     return Finding("tone", receivers, observed, fix=fixes.TONE.on(evidence.plan), severe=severe)
@@ -182,7 +183,7 @@ def _spared_text(evidence: Evidence) -> str:
     slope = "" if main.dof is None else f"the slope is {curves[MAIN].dof:z.2f}, and "
     reach = " most, and reaches others too" if spared.others_spoiled else ""
     return (
-        f" Foreign power spoils subcarriers {spans}{reach}. Without those, {slope}the sum rates at "
+        f" Interference spoils subcarriers {spans}{reach}. Without those, {slope}the sum rates at "
         f"{main.snr_db[top]:z.0f} dB are {rates} bit."
     )
 
@@ -198,14 +199,14 @@ def _bursts(evidence: Evidence, receivers: tuple[str, ...], signals: list[Foreig
 
 
 def _recurs(evidence: Evidence, receivers: Sequence[str]) -> bool:
-    """Whether a burst that the surveys saw only once has also cost more frames than one would."""
+    """Whether a burst that was measured only once has cost more frames than one burst would."""
     after_failure = any(survey.loudest for name in receivers for survey in evidence.surveys[name])
     losses = sum(len(evidence.foreign_losses.get(name, ())) for name in receivers)
     return after_failure or losses > LOST_AROUND
 
 
 def _period_of_losses(evidence: Evidence, receivers: Sequence[str]) -> float:
-    """The period of bursts that come too seldom for a survey, from the frames lost; else 0."""
+    """The period of bursts that are too rare to measure, from the lost frames, or else 0."""
     numbers = np.unique([n for name in receivers for n in evidence.foreign_losses.get(name, ())])
     starts = numbers[np.diff(numbers, prepend=-np.inf) > LOST_AROUND].astype(float)
     return period(starts, LOST_AROUND - 1) * evidence.plan.layout.frame_s if starts.size > 3 else 0

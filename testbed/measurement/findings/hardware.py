@@ -1,8 +1,8 @@
-"""What the surveys show of the radios and the room: image, compression, quality and motion.
+"""Findings on the radios and the room: IQ image, compression, EVM, timing skew and motion.
 
-An error that is proportional to the signal matters by its size against the noise at the top of the
-window. So the limits named `OVER_NOISE` are in units of that noise. Each is set so that its fault
-is named by the time that it costs 0.05 of slope: see docs/findings.md.
+An error that is proportional to the signal does most harm at the highest SNR of the DoF window. So
+the limits named `OVER_NOISE` are multiples of the noise at that SNR. Each is set so that its fault
+is reported before it lowers the slope by 0.05: see docs/findings.md.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,38 +24,38 @@ IMAGE_OVER_NOISE = 0.08
 ERROR_OVER_NOISE = 0.22
 MOTION_OVER_NOISE = 0.09
 COMPRESSION_OVER_NOISE = 0.3
-"""This one is at full power, since compression falls away faster than the power."""
+"""This limit applies at full power, since distortion falls faster than the signal does."""
 
 STOCK_OVER_NOISE = 1.6 * RADIO_ERROR * 1e3
-"""All the errors of a stock link, which are 2 dB above one radio's, at an SNR of 30 dB."""
+"""The total error of a link between stock radios, 2 dB above one radio's, at an SNR of 30 dB."""
 
 SEVERE_ERROR = 20 * RADIO_ERROR
-"""As a share of the signal. At five times this, every frame is rejected."""
+"""An error of this share of the signal is severe. At five times this, every frame is rejected."""
 
 DEVIATIONS = 4.0
-"""A faded link's error estimate is noisy, so it must exceed a stock link's by this many."""
+"""A faded link's error estimate is noisy, so it must be this many deviations too high."""
 
 FIT_RESIDUE = 0.1
 """The share of each impairment that the fit attributes to the others."""
 
 SHARE_SCATTER = 2.0
-"""An amplifier's distortion varies with the frame ID, so it may differ this much between links."""
+"""An amplifier's distortion depends on the frame ID, so links may differ by this factor."""
 
 PHASE_NOISE_SHARE = 0.4
-"""The share of the error in the phase that marks phase noise. It is 0.7 for pure phase noise."""
+"""An error is phase noise if this share of it is in the phase. Pure phase noise gives 0.7."""
 
 SEVERE_DOPPLER_CYCLES = 0.1
-"""In one frame. Beyond this, interpolating the channel between two headers fails."""
+"""Beyond this many Doppler cycles in a frame, interpolating between two headers fails."""
 
 LOCKING_SNR = 30.0
-"""Under this power ratio, an antenna's edges and a CFO are too noisy to lock on."""
+"""Below this linear SNR, an antenna's edges and a CFO are too noisy to lock on."""
 
 SPREAD_PPM = 16.0
 """Untrimmed crystals this far apart cost four users 3% of their rate at 30 dB: docs/radios.md."""
 
 
 def inverted_or_weak(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
-    """What only a survey after a failure to lock can show."""
+    """Report swapped I and Q, or weak links, from the measurement that follows a failed lock."""
     plan = evidence.plan
     last = {name: surveys[-1] for name, surveys in evidence.surveys.items() if surveys[-1].loudest}
     if nodes := tuple(name for name, survey in last.items() if survey.inverted):
@@ -75,7 +75,7 @@ def inverted_or_weak(evidence: Evidence, disturbed: set[str]) -> Iterator[Findin
 
 
 def untrimmed_crystals(evidence: Evidence) -> Iterator[Finding]:
-    """Radios with a trim are moved in between the others, so only those others count."""
+    """Report crystals that are far apart and have no trim. Trimmed ones are set between them."""
     plan, ppm = evidence.plan, evidence.crystal_ppm
     nodes = sorted((n for n in ppm if not plan.family(n).trims_crystal), key=ppm.__getitem__)
     if nodes and (spread_ppm := ppm[nodes[-1]] - ppm[nodes[0]]) > SPREAD_PPM:
@@ -89,7 +89,7 @@ def untrimmed_crystals(evidence: Evidence) -> Iterator[Finding]:
 
 
 def skew(evidence: Evidence) -> Iterator[Finding]:
-    """Two antennas of one radio that arrive further apart than two radios are allowed to.
+    """Report two antennas of one radio whose timing differs by more than the prefix allows.
 
     The timing loop moves a radio's antennas together, so it cannot remove this. Echoes shift each
     link on its own, so the figure is the median over the receivers, at the worst placement.
@@ -116,18 +116,20 @@ def skew(evidence: Evidence) -> Iterator[Finding]:
 
 
 def impairments(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
-    """From the preambles, at the receivers that are not `disturbed` by foreign signals."""
+    """Report the impairments of the preambles, at the receivers that are not `disturbed`."""
     receivers = [name for name in evidence.surveys if name not in disturbed]
     if not receivers or not evidence.link_snr:
         return
     level, compression, error, jitter, change = link_sums(evidence, receivers)
-    level = level + 1  # An undetected link then shows nothing.
+    level = level + 1  # This keeps an undetected link's shares finite.
     images = np.array([np.median([each.image for each in evidence.surveys[r]]) for r in receivers])
     distinct = images > FIT_RESIDUE * error.sum(axis=1) / level.sum(axis=1)
     yield from _image(evidence, receivers, images * distinct)
     yield from (motion := list(_motion(evidence, receivers, level, change)))
     surveys = np.array([[len(evidence.surveys[name])] for name in receivers])
-    variance = (error + surveys) ** 2 / (surveys * IDLE_SYNCS * FREEDOM)  # Each holds noise too.
+    variance = (error + surveys) ** 2 / (
+        surveys * IDLE_SYNCS * FREEDOM
+    )  # The error includes noise.
     yield from _compression(evidence, receivers)
     error = error - FIT_RESIDUE * (compression.clip(0) + images.clip(0)[:, None] * level)
     if not any(finding.severe for finding in motion):  # Motion adds to the measured error.
@@ -145,7 +147,7 @@ def link_sums(evidence: Evidence, receivers: Sequence[str]) -> Real:
 
 
 def error_level(evidence: Evidence) -> float:
-    """The radios' own errors as a share of the signal, over all the links that were surveyed."""
+    """The radios' own errors as a share of the signal, over all measured links."""
     if not evidence.link_snr:
         return 0.0
     level, _, error, _, _ = link_sums(evidence, list(evidence.surveys)).sum(axis=(1, 2))
@@ -168,10 +170,10 @@ def _image(evidence: Evidence, receivers: Sequence[str], shares: Real) -> Iterat
 
 
 def _compression(evidence: Evidence, receivers: Sequence[str]) -> Iterator[Finding]:
-    """Distortion that follows the envelope, at the end of the link that it stays with.
+    """Report nonlinear distortion, and attribute it to a transmitter or to a receiver.
 
-    A transmitter's is the same share of its signal at every receiver and placement. A receiver's
-    grows with the power that arrives, so only the strongest links show it.
+    A transmitter's distortion is the same share of its signal at every receiver and placement. A
+    receiver's grows with the received power, so only the strongest links show it.
     """
     surveys = [(name, each) for name in receivers for each in evidence.surveys[name]]
     rows = np.array([[astuple(link) for link in each.links] for _, each in surveys])
@@ -186,22 +188,23 @@ def _compression(evidence: Evidence, receivers: Sequence[str]) -> Iterator[Findi
         return share if significant and share * evidence.link_snr > COMPRESSION_OVER_NOISE else 0.0
 
     # A link that is too weak to show the distortion does not count against the transmitter.
-    most = distortion + np.sqrt(variance) / 2
+    upper_bound = distortion + np.sqrt(variance) / 2
     weaker = level <= np.median(level, axis=0)
-    on_weaker = (most * weaker).sum(axis=0) / (level * weaker).sum(axis=0)
-    on_half = np.quantile(most / level, 0.5, axis=0, method="lower")
+    on_weaker = (upper_bound * weaker).sum(axis=0) / (level * weaker).sum(axis=0)
+    on_half = np.quantile(upper_bound / level, 0.5, axis=0, method="lower")
     bound = SHARE_SCATTER * np.minimum(on_weaker, on_half).clip(0)
-    stays = distortion.sum(axis=0) <= bound * level.sum(axis=0)
+    on_every_link = distortion.sum(axis=0) <= bound * level.sum(axis=0)
     names, antennas = np.meshgrid([n for n, _ in surveys], range(len(bound)), indexing="ij")
-    sent = np.array([harmful(distortion, antennas == n) for n in range(len(bound))]) * stays
+    sent = np.array([harmful(distortion, antennas == n) for n in range(len(bound))]) * on_every_link
     if sent.any():
         nodes, worst = evidence.transmitters_of(np.flatnonzero(sent)), float(sent.max())
         observed = (
             f"the signal of {evidence.named(nodes)} has distortion that follows its envelope, only "
             f"{-decibels(worst):z.0f} dB below it at full power."
         )
-        cause = "It is alike on weak and strong links, so the amplifier is in compression."
-        cause, fix = cause if len(surveys) > 1 else "", fixes.COMPRESSION.on(evidence.plan)
+        cause, fix = "", fixes.COMPRESSION.on(evidence.plan)
+        if len(surveys) > 1:
+            cause = "It is alike on weak and strong links, so the amplifier is in compression."
         yield Finding("compression", nodes, observed, cause, fix, worst > SEVERE_ERROR)
     excess = (distortion - bound * level).clip(0) * (sent == 0)
     received = np.array([harmful(excess, names == name) for name in receivers])
@@ -224,9 +227,10 @@ def _quality(
     jitter: Real,
     allowed: float,
 ) -> Iterator[Finding]:
-    """Arrays are (receivers, transmit antennas), and `allowed` is a share of the signal's power.
+    """Report an EVM above `allowed`, a share of the signal. Arrays are (receivers, antennas).
 
-    The fault is placed on the side where it stands out more, with all nodes within 3 dB of it.
+    It is attributed to the transmitters or to the receivers, whichever have the worse single node.
+    The finding names every node of that side whose error is within 3 dB of the worst.
     """
 
     def shares(axis: int) -> Real:
@@ -262,7 +266,7 @@ def _quality(
 def _motion(
     evidence: Evidence, receivers: Sequence[str], level: Real, change: Real
 ) -> Iterator[Finding]:
-    """One receiver's few links fade unevenly, so its estimate is shrunk halfway to that of all."""
+    """Report Doppler. One receiver's estimate is noisy, so it is averaged with that of all."""
     own_hz, all_hz = (doppler_hz(level.sum(axis), change.sum(axis)) for axis in (1, None))
     shifts_hz, layout = np.sqrt((own_hz**2 + all_hz**2) / 2), evidence.plan.layout
     # The mean square error of linear interpolation between headers, and the change between slots.

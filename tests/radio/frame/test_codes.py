@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.special import erfc
 
-from radio.frame.codes import REPEATS, capacity_bytes, decode, encode
+from radio.frame.blocks import REPEATS, capacity_bytes, decode, encode
 from tests.twins import twins_compared
 
 
@@ -98,11 +98,11 @@ def test_infinite_and_missing_ratios_do_no_harm():
 
 
 def test_encoding_does_not_import_numba():
-    code = "import sys, radio.frame.codes as c; c.encode(b'x'); print('numba' in sys.modules)"
+    code = "import sys, radio.frame.blocks as c; c.encode(b'x'); print('numba' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
 
 def test_the_decoder_agrees_with_its_twin():
-    with twins_compared("radio.frame.codes"):
+    with twins_compared("radio.frame.blocks"):
         for llr in np.random.default_rng(4).standard_normal((5, 1000), np.float32):
             decode(llr)

@@ -10,7 +10,7 @@ import pytest
 
 from radio.device import RadioError, RadioSettings
 from radio.pluto import Identity, PlutoReceiver, PlutoTransmitter, Tracking, identify, silence
-from radio.pluto.codes import from_adc, to_dac
+from radio.pluto.client import from_adc, to_dac
 from tests.simulator.pluto_rig import (
     BOOT_GAIN_DB,
     FACTORY_XO_HZ,

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from radio.frame.layout import Layout
-from radio.receive import interpolation, sync
+from radio.receive import estimation, sync
 from scheme import paired, tdma
 from tests.radio.frames import FULL, Frames, frequency_response, gaussian, mean_power, noise_power
 
@@ -49,7 +49,7 @@ def test_the_error_is_near_one_noise_term_a_path_and_is_reported(combs, paths, m
     for _ in range(30):
         h = frequency_response(gaussian(rng, 4, 4, paths), np.arange(paths) - 2.3) * 30 / paths**0.5
         raw = (h + gaussian(rng, *h.shape) / combs**0.5).astype(np.complex64)
-        channel, variance, noise, _ = interpolation.from_combs(
+        channel, variance, noise, _ = estimation.from_combs(
             raw, sync.phase_ramp(h[:, 0]), combs, 1.0
         )
         errors.append(mean_power(channel - h))

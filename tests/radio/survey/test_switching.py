@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from radio.survey.foreign import switching
 from radio.survey.links import common_step_db
-from radio.survey.switching import switching
 from tests.radio.frames import gaussian
 
 SLOT, TIME = 80, np.arange(50_000)

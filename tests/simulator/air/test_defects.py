@@ -3,7 +3,7 @@
 import numpy as np
 from pytest import approx
 
-from simulator.air.defects import Defect
+from simulator.air.disturbances import Defect
 from simulator.air.resampling import Grid
 from simulator.settings import ReceiverDefect
 from tests.simulator.air_rig import FULL_POWER_RMS, RATE_HZ, STEADY, Scope, db

@@ -7,8 +7,7 @@ from pytest import approx
 from radio.device import RadioSettings
 from simulator.air.device import Stream
 from simulator.air.front_end import START_SPREAD_SAMPLES, UNIT_LINK_GAIN_DB
-from simulator.lockstep.exchange import Exchange
-from simulator.lockstep.radio import SimRadio
+from simulator.lockstep import Exchange, SimRadio
 from simulator.settings import Fault
 from tests.simulator.air_rig import (
     CARRIER_HZ,

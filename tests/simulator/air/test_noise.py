@@ -4,7 +4,7 @@ import numpy as np
 from pytest import approx
 from scipy import stats
 
-from simulator.air.noise import gaussian
+from simulator.air.levels import gaussian
 
 COUNT = 2**21
 

@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 from antenna_ctrl.driver import ControllerError
-from simulator.controller.avr_board import AvrBoard
-from simulator.controller.avr_build import built
+from simulator.controller.avr_board import AvrBoard, built
 from tests.antenna_ctrl.rig import Rig
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from testbed.commands.doctor import Outcome, doctor
-from testbed.commands.doctor.levels import check_mixers, mixer_levels_db
+from testbed.commands.doctor.on_air import check_mixers, mixer_levels_db
 from testbed.commands.doctor.trial import Trial
 from testbed.config.run_plan import load_plan
 from tests.benches import bia

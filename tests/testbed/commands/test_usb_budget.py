@@ -3,7 +3,7 @@
 import pytest
 import tomli_w
 
-from testbed.commands.doctor.usb_budget import check_usb
+from testbed.commands.doctor.devices import check_usb
 from testbed.config.run_plan import load_plan
 from tests.lab.rig import lab_tables
 
