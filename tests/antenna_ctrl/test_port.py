@@ -9,10 +9,9 @@ import tty
 from types import SimpleNamespace
 
 import pytest
-from simulator.controller.avr_build import FIRMWARE
 
 from antenna_ctrl.driver import Controller, ControllerError, open_port
-from simulator.controller.avr_board import AvrBoard
+from simulator.controller.avr_board import FIRMWARE, AvrBoard
 from simulator.controller.board import CLOCK_HZ
 from tests.antenna_ctrl.rig import Rig
 

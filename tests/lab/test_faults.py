@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from antenna_ctrl.link import open_port
+from antenna_ctrl.port import open_port
 from simulator.pluto.server import _Connection
 from simulator.settings import Fault
 from testbed.commands.doctor import doctor

@@ -1,6 +1,7 @@
 """The coordinator's job of carrying files, by the scheme and by each baseline, frame by frame."""
 
 import contextlib
+import dataclasses
 import json
 import logging
 import tempfile
@@ -28,7 +29,7 @@ from testbed.commands.send.link import (
 from testbed.commands.send.stream import Incoming, check_targets, deliver, read_file, write_stream
 from testbed.commands.send.transfer import Delivery, Transfer
 from testbed.config.bench import Bench
-from testbed.config.curves import MAIN, Role, role_of
+from testbed.config.curves import MAIN, Role
 from testbed.config.load import load_bench
 from testbed.config.overrides import Overrides
 from testbed.config.run_plan import RunPlan, load_plan
@@ -139,15 +140,18 @@ def _substitutions(bench: Bench, plan: RunPlan) -> Iterator[str]:
 
 def _transfer_plan(bench: Bench) -> RunPlan:
     """The bench at its highest power and first placement. TDMA is always among the baselines."""
-    power_db = (max(bench.experiment.power_db),)
-    names = dict.fromkeys(("tdma", *bench.experiment.baselines))
-    baselines = tuple(name for name in names if role_of(name) is Role.BASELINE)
-    experiment = replace(bench.experiment, power_db=power_db, baselines=baselines, placements=1)
-    if experiment.equaliser == "sic":
-        experiment = replace(experiment, equaliser="mmse")
-    elif experiment.equaliser not in EQUALISERS:
-        experiment = replace(experiment, equaliser="zf")
-    return load_plan(replace(bench, experiment=experiment, curves=()))
+    power_db, equaliser = (max(bench.experiment.power_db),), bench.experiment.equaliser
+    if equaliser == "sic":
+        equaliser = "mmse"
+    elif equaliser not in EQUALISERS:
+        equaliser = "zf"
+    experiment = replace(bench.experiment, power_db=power_db, equaliser=equaliser, placements=1)
+    plan = load_plan(replace(bench, experiment=experiment, curves=()))
+    listed = [curve.name for curve in plan.curves if curve.role is Role.BASELINE]
+    experiment = replace(plan.bench.experiment, baselines=tuple(dict.fromkeys(["tdma", *listed])))
+    plan = dataclasses.replace(plan, bench=replace(plan.bench, experiment=experiment))
+    plan.check_hardware()
+    return plan
 
 
 def _charges(plan: RunPlan, curve: int) -> tuple[float, float]:

@@ -107,7 +107,7 @@ def test_the_files_arrive_even_if_tdma_cannot_carry_them(tmp_path):
     np.savez(tmp_path / "room.npz", h=gains)
     paths = make_files(tmp_path, 1000)
     overrides = {"scheme.users": 3, "simulator.channel_file": tmp_path / "room.npz"}
-    transfer = send_ideal(paths, tmp_path / "out", overrides)
+    transfer = send_ideal(paths, tmp_path / "out", overrides | {"experiment.choose_modes": False})
     assert arrived_whole(paths, tmp_path / "out")
     assert transfer.curves["tdma"].air_s is None
     assert "TDMA did not finish" in transfer.describe()
