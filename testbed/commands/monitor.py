@@ -64,23 +64,25 @@ def monitor(
 
 
 def _with_comparisons(plan: RunPlan) -> RunPlan:
-    """The plan with the control and the usually strongest baseline, where it can take them."""
+    """The plan with the control and the usually strongest baseline added, if they fit."""
     bench, own = plan.bench, plan.bench.experiment.baselines
     missing = [name for name in (usually_strongest(plan.scheme.links), CONTROL) if name not in own]
     if not missing:
         return plan
-    if not any(plan.entry(node).remote for node in plan.nodes):  # Those read the bench themselves.
+    if not any(plan.entry(node).remote for node in plan.nodes):  # Those load the bench themselves.
         experiment = replace(bench.experiment, baselines=(*own, *missing))
         with contextlib.suppress(InputError):  # The controller's table is full.
             wider = dataclasses.replace(plan, bench=replace(bench, experiment=experiment))
             wider.check_hardware()
             return wider
-    _log.warning("The page lacks %s, since experiment.baselines does.", " and ".join(missing))
+    _log.warning(
+        "The page cannot show %s. Add that to experiment.baselines.", " and ".join(missing)
+    )
     return plan
 
 
 def _in_real_time(coordinator: Coordinator, steps: Steps) -> Steps:
-    """Hold a simulation back where it would outrun the clock. It never catches up on lost time."""
+    """Slow a simulation down to real time. If it falls behind, it does not catch up."""
     lead_s = math.inf
     for _ in steps:
         air_s = coordinator.nodes.now_s

@@ -1,4 +1,4 @@
-"""The coordinator: keeps the bench locked while a job says what to send."""
+"""The coordinator, which keeps the bench locked while a job decides what the frames carry."""
 
 import dataclasses
 import math
@@ -9,8 +9,7 @@ from antenna_ctrl.lock import State
 from radio.frame.signals import FRAME_NUMBERS
 from radio.survey.results import SurveyResult
 from testbed.config.plan import AIR, Plan
-from testbed.control.bring_up import BringUp
-from testbed.control.clock_tracking import ClockTracker
+from testbed.control.clocks import BringUp, ClockTracker
 from testbed.control.frame_acceptance import Frame, FrameAcceptance, Verdict
 from testbed.control.lock_failures import lock_error
 from testbed.control.lock_monitor import FRAMES_TO_LOCK, LockMonitor
@@ -19,15 +18,15 @@ from testbed.errors import Finding, RunError
 from testbed.protocol import loss_reasons, messages
 
 LEAD_BUFFERS = 3
-"""How far ahead of the transmitters a frame is assigned, so that the order gets there first."""
+"""A frame is assigned this many buffers before it is built, so that the order arrives in time."""
 
 UNTRACKED_S = 0.08
 """A transmitter that goes untracked for this long has lost its timing, and is aligned again."""
 
 PROGRESS_S = 1.0
 SETTLE_S = 0.06
-"""Frames stay idle this long at a placement's final gains, beside those that confirm the lock.
-The receivers learn their noise floor there, and survey the band."""
+"""Frames stay idle for this long at a placement's final gains, in addition to those that confirm
+the lock. The receivers estimate their noise floor in them, and survey the band."""
 
 
 class Load(Protocol):
@@ -35,21 +34,21 @@ class Load(Protocol):
 
     @property
     def finished(self) -> bool:
-        """Whether nothing is left to send or to settle."""
+        """Whether every frame has been sent and has its verdict."""
 
     def assign(self, number: int) -> tuple[int, Sequence[messages.Payload]] | None:
         """Frame `number`'s tag, and each user's payload in a transfer; None leaves it idle."""
 
     def settle(self, verdict: Verdict) -> None:
-        """What became of an assigned frame."""
+        """Take the verdict on an assigned frame."""
 
 
 class Listener:
-    """The callbacks that a job may want. Each does nothing unless overridden."""
+    """The coordinator's callbacks to a job. Each does nothing unless overridden."""
 
     def event(self, time_s: float, kind: str, node: str) -> None:
-        """`kind` is locked, unlocked, underflow, overflow, reboot, or searching: each second of a
-        wait for the lock, with the node that holds it up."""
+        """`kind` is locked, unlocked, underflow, overflow, reboot, or searching. The last is
+        sent each second until the bench locks, with the node that is delaying the lock."""
 
     def frame(self, time_s: float, frame: Frame, locked: bool) -> None:
         """Every frame that any receiver followed, idle ones too."""
@@ -64,7 +63,7 @@ class Listener:
         """A receiver's spectrum, after a `Watch` order."""
 
     def verdict(self, verdict: Verdict) -> None:
-        """What became of an assigned frame that the receivers followed."""
+        """The verdict on an assigned frame that the receivers followed."""
 
     def stepped(self) -> None:
         """The end of each step, before its orders go out."""
@@ -105,7 +104,7 @@ class Coordinator:
         self._ticket = 0
         self._load: Load | None = None
         self._in_flight: list[int] = []
-        self._counted_s = 0.0
+        self._progress_s = 0.0  # the last progress, from which the lock's time-out runs
         self._waiting_from_s: float | None = None
         self._next_free = 0
         self.surveys: dict[str, SurveyResult] = {}
@@ -154,7 +153,7 @@ class Coordinator:
     def pause(self) -> Steps:
         """Silence the transmitters. The next `prepare` starts them again, and locks the bench."""
         nodes = self.nodes
-        if self._paused or not nodes.receivers:  # They are silent until the first `prepare`.
+        if self._paused or not nodes.receivers:  # Nothing is sent before the first `prepare`.
             return
         self._stage, self._paused, self._was_locked = None, True, False
         self.lock.unlock()
@@ -170,10 +169,10 @@ class Coordinator:
     def prepare(
         self, users: Sequence[int], level: bool, snapshots: bool = False, blocks: bool = False
     ) -> Steps:
-        """Lock the bench with the first receivers playing `users`. See `messages.Prepare`.
+        """Lock the bench with the first receivers measuring `users`. See `messages.Prepare`.
 
-        A frame takes longer to pass the transmitters' queues than a new gain takes to show. So
-        this ends once the gains are set, and the lock is confirmed while frames are on their way.
+        The transmitters' queues delay a frame for longer than a new gain needs to take effect. So
+        this returns once the gains are set, and the lock is confirmed while frames are queued.
         """
         if self._paused:
             self._paused = False
@@ -190,7 +189,7 @@ class Coordinator:
             tickets = [status.ticket for status in self.nodes.receivers.values()]
             return self._stage is not None and tickets == [self._ticket] * len(self.plan.receivers)
 
-        self._counted_s = self._waiting_from_s = self.nodes.now_s
+        self._progress_s = self._waiting_from_s = self.nodes.now_s
         try:
             while not (ready() and self.lock.locked):
                 yield from self._keep_lock()
@@ -202,8 +201,8 @@ class Coordinator:
         self._next_free = max(self._next_free, steady + idle)
 
     def send(self, load: Load) -> Steps:
-        """Send a load to its end, locking again as often as needed."""
-        self._load, self._counted_s = load, self.nodes.now_s
+        """Send a whole load, and lock again whenever the lock is lost."""
+        self._load, self._progress_s = load, self.nodes.now_s
         try:
             while not load.finished:
                 if self.lock.locked:
@@ -214,14 +213,14 @@ class Coordinator:
             self._in_flight.clear()
 
     def survey(self) -> Steps:
-        """After a `LockError`: have every receiver report to `surveys`. This ends the lock."""
+        """Collect every receiver's survey in `surveys`, to diagnose a `LockError`."""
         self._stage, self.surveys = None, {}
         self.lock.unlock()
         count = len(self.plan.receivers)
         yield from self.bring_up.survey(self._carrier_hz, lambda: len(self.surveys) == count)
 
     def abandon(self, culprit: str) -> None:
-        """A node has failed, so the frames in flight will never get a verdict. They are lost."""
+        """Count the frames in flight as lost, because the node `culprit` has failed."""
         while self._load and self._in_flight:
             self._load.settle(Verdict(self._in_flight.pop(0), loss_reasons.FAILED_NODE, culprit))
 
@@ -240,10 +239,10 @@ class Coordinator:
             self._announce("searching", behind[0] if behind else "")
 
     def _keep_lock(self) -> Steps:
-        """Wait for the next reports; first align the transmitters, if one has lost its timing."""
+        """Align the transmitters if one has lost its timing, and wait for the next reports."""
         nodes, lock = self.nodes, self.lock
         timeout_s = self.plan.bench.sync.lock_timeout_s
-        if self._stage is not None and nodes.now_s > self._counted_s + timeout_s:
+        if self._stage is not None and nodes.now_s > self._progress_s + timeout_s:
             self._hold_antennas_or_fail()
         if (
             self._stage is None
@@ -252,7 +251,7 @@ class Coordinator:
             self._stage, self._next_free = None, 0
             lock.unlock()
             self._expire(math.inf)
-            yield from self.bring_up.align(self._carrier_hz, self._counted_s + timeout_s)
+            yield from self.bring_up.align(self._carrier_hz, self._progress_s + timeout_s)
             self._acceptance.reset()
             steered = list(self.plan.transmitters)[1:]
             self._clocks = {n: ClockTracker(self.plan.layout, self._carrier_hz) for n in steered}
@@ -274,7 +273,7 @@ class Coordinator:
         self.held |= failing
         self.nodes.tell(failing, messages.Hold(True))
         self.lock.unlock()
-        self._counted_s = self.nodes.now_s
+        self._progress_s = self.nodes.now_s
 
     def _assign(self, load: Load) -> None:
         per_buffer = self.plan.buffer_s / self.plan.layout.frame_s
@@ -304,31 +303,31 @@ class Coordinator:
             if report.underflowed:
                 self._announce("underflow", node)
         elif node in self.plan.receivers:
-            receiver = self.plan.receivers.index(node)
-            if isinstance(report, messages.ReceiverStatus):
-                before = nodes.receivers.get(node, report)
+            self._take_from_receiver(node, self.plan.receivers.index(node), report)
+
+    def _take_from_receiver(self, node: str, receiver: int, report: messages.Report) -> None:
+        match report:
+            case messages.ReceiverStatus():
+                before = self.nodes.receivers.get(node, report)
                 if 0 < before.boots < report.boots:
                     self._announce("reboot", node)
                 if report.overflowed and not before.overflowed:
                     self._announce("overflow", node)
-                nodes.receivers[node] = report
-            elif isinstance(report, messages.FrameReport) and self._stage:
+                self.nodes.receivers[node] = report
+            case messages.FrameReport() if self._stage:
                 self._acceptance.add(receiver, report)
-            elif isinstance(report, messages.Sightings):
+            case messages.Sightings():
                 self.bring_up.add(receiver, report)
-            elif isinstance(report, messages.Recorded):
+            case messages.Recorded():
                 for listener in self.listeners:
                     listener.samples(receiver, report)
-            elif isinstance(report, messages.Spectrum):
+            case messages.Spectrum():
                 for listener in self.listeners:
                     listener.spectrum(receiver, report.levels_db)
-            elif (
-                isinstance(report, messages.Observed)
-                and len(report.observation.links) == self.plan.transmit_antennas
-            ):
-                self.surveys[node] = report.observation
+            case messages.Observed(survey) if len(survey.links) == self.plan.transmit_antennas:
+                self.surveys[node] = survey
                 for listener in self.listeners:
-                    listener.observed(receiver, report.observation)
+                    listener.observed(receiver, survey)
 
     def _close_frames(self) -> None:
         following = [
@@ -365,9 +364,9 @@ class Coordinator:
             for listener in self.listeners:
                 listener.verdict(verdict)
             if not verdict.fault:
-                self._counted_s = self.nodes.now_s
+                self._progress_s = self.nodes.now_s
 
     def _expire(self, before: float) -> None:
-        """Assigned frames that no receiver followed are lost."""
+        """Count the assigned frames `before` this number as lost: no receiver followed them."""
         while self._load and self._in_flight and self._in_flight[0] < before:
             self._load.settle(Verdict(self._in_flight.pop(0), loss_reasons.MISSED_PREAMBLE))

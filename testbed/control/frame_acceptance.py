@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.config.plan import Plan
-from testbed.control.clock_offsets import Combiner, Offsets
+from testbed.control.clocks import Combiner, Offsets
 from testbed.protocol import loss_reasons
 from testbed.protocol.messages import FrameReport
 
@@ -59,7 +59,7 @@ class FrameAcceptance:
         self._recent: deque[Frame] = deque(maxlen=4)
 
     def reset(self) -> None:
-        """Forget everything: frame numbers are about to change."""
+        """Discard all reports, because a new bring-up changes the frame numbers."""
         self._waiting.clear()
         self._recent.clear()
 
@@ -71,7 +71,7 @@ class FrameAcceptance:
             self._waiting.setdefault(report.number, blank)[receiver] = report
 
     def close_before(self, number: int) -> list[tuple[Frame, Verdict | None]]:
-        """Each frame before `number`, with the verdict on the frame two before it."""
+        """Join the reports of each frame before `number`. Each verdict lags two frames."""
         closed = []
         for due in sorted(n for n in self._waiting if n < number):
             self._recent.append(self._join(due, self._waiting.pop(due)))

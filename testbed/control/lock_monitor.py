@@ -14,14 +14,14 @@ from testbed.protocol.messages import HELD
 
 TIMING_SAMPLES = 2.0
 CARRIER_HZ = 20.0
-"""The largest timing offset and CFO, against the first transmitter, that count as locked."""
+"""The largest timing offset and CFO, relative to the first transmitter, that count as locked."""
 
 FRAMES_TO_LOCK = 3
 UNLOCK_S = 0.3
-"""Drift carries a steered carrier past its limit now and then. Only a lasting excess unlocks."""
+"""Drift exceeds the CFO's limit now and then, so only an excess of this length ends the lock."""
 
 DRIFT_HZ = 3 * CARRIER_HZ
-"""A move leaves the crystals alone, so a CFO within this is drift, and confirms the lock."""
+"""A move does not affect the crystals, so a CFO below this is drift, and confirms the lock."""
 
 TRACKED_SAMPLES = 4 * TIMING_SAMPLES
 """The fine loop pulls in a timing offset within this. A larger one needs a new bring-up."""

@@ -23,7 +23,7 @@ class NodeStatus:
 
     @property
     def now_s(self) -> float:
-        """Air time, which is the count of samples that the slowest receiver has worked through."""
+        """Air time, from the number of samples that the slowest receiver has processed."""
         samples = min((status.samples for status in self.receivers.values()), default=0)
         return samples / self.plan.layout.sample_rate_hz
 

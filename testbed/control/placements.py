@@ -11,14 +11,14 @@ from testbed.control.node_status import Steps
 from testbed.errors import RunError
 
 Waiting = Callable[[Callable[[], bool]], Steps]
-"""What a bench does until the function that it is given returns true."""
+"""A procedure that runs until its argument returns true."""
 
 HOP_STEP_HZ = 100_000
 _GOLDEN = 0.6180339887  # Its multiples modulo 1 are a low-discrepancy sequence.
 
 
 def carrier_at(plan: Plan, placement: int) -> int:
-    """The first placement is on the bench's carrier. Hops then fill the band ever more finely."""
+    """A placement's carrier: the bench's own at first, and then hops spread over the band."""
     experiment, width_hz = plan.bench.experiment, plan.layout.sample_rate_hz
     if experiment.move != "hop" or experiment.hop_band_hz is None or placement == 0:
         return plan.carrier_hz

@@ -1,10 +1,13 @@
-"""The main job: sweep the power at each placement, and keep every result as it arrives."""
+"""The job of `bia run`: sweep the power at each placement, and journal each result."""
 
 import functools
 import logging
 import time
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
+from radio.arrays import Real
 from radio.survey.results import SurveyResult
 from testbed.config.run_plan import RunPlan
 from testbed.control.advice import still_open
@@ -15,9 +18,8 @@ from testbed.control.node_status import Steps
 from testbed.control.placements import Waiting, carrier_at, go_to, idle
 from testbed.errors import LockError
 from testbed.measurement.findings import diagnosed, ideal_keys
-from testbed.measurement.power_sweep import PowerSweep
-from testbed.measurement.residuals import Residuals
 from testbed.measurement.totals import Totals
+from testbed.protocol import loss_reasons
 from testbed.protocol.messages import FrameReport, Record, Recorded
 from testbed.storage import records
 from testbed.storage.iq_recording import Recorder
@@ -27,6 +29,9 @@ FAILURES_IN_A_ROW = 3
 
 TRIES_FOR_AN_ANTENNA = 4
 """An antenna that locks at none of this many first placements is broken, and the run ends."""
+
+FRAMES_PER_RECORD = 25
+"""The loops' residuals are journalled once for this many frames."""
 
 _log = logging.getLogger("testbed")
 
@@ -61,7 +66,7 @@ class Experiment(Listener):
         self._provisional: list[records.AnyRecord] = []
         self._antenna_errors: dict[int, LockError] = {}
         self._failed_earlier = earlier.failed if earlier else set()
-        self._residuals = Residuals()
+        self._residuals: list[tuple[Real, ...]] = []
         self._placement = 0
         self._radios_kept = False
         self._channels_kept: set[int] = set()
@@ -76,8 +81,14 @@ class Experiment(Listener):
         self._journal(records.Event(round(time_s, 3), kind, node))
 
     def frame(self, time_s: float, frame: Frame, locked: bool) -> None:
-        if locked and (loops := self._residuals.add(time_s, frame)):
-            self._journal(loops)
+        """Gather the loops' residuals in valid frames, and journal their rms values."""
+        edges = [r.edge_samples for r in frame.reports if r and r.edge_samples is not None]
+        if locked and not frame.fault and len(edges) == len(frame.reports):
+            self._residuals.append((frame.carrier.values, frame.timing.values, np.array(edges)))
+        if len(self._residuals) == FRAMES_PER_RECORD:
+            columns, self._residuals = zip(*self._residuals, strict=True), []
+            rms = [np.sqrt(np.square(each).mean(axis=0)).round(3).tolist() for each in columns]
+            self._journal(records.Loops(round(time_s, 3), FRAMES_PER_RECORD, *rms))
 
     def samples(self, receiver: int, recorded: Recorded) -> None:
         if self._recorder:
@@ -185,3 +196,44 @@ class Experiment(Listener):
 
 def _failure(time_s: float, placement: int, error: LockError) -> records.Failure:
     return records.Failure(time_s, placement, str(error), error.findings)
+
+
+class PowerSweep:
+    """The `Load` of one placement: every curve at every power. A lost frame is sent again.
+
+    `settled` is given each frame's verdict, curve and power, and its reports if it is valid.
+    """
+
+    def __init__(
+        self,
+        plan: RunPlan,
+        receivers: int,
+        settled: Callable[[Verdict, int, int, list[FrameReport]], None],
+    ) -> None:
+        experiment = plan.bench.experiment
+        shape = (len(plan.curves), len(experiment.power_db))
+        self._wanted = np.full(shape, experiment.frames_per_point)
+        self._receivers = receivers
+        self._settled = settled
+        self._in_flight: dict[int, tuple[int, int]] = {}
+
+    @property
+    def finished(self) -> bool:
+        return not self._in_flight and not self._wanted.any()
+
+    def assign(self, number: int) -> tuple[int, tuple[()]] | None:
+        curve = number % len(self._wanted)
+        power = int(self._wanted[curve].argmax())  # This interleaves the powers.
+        if not self._wanted[curve, power]:
+            return None
+        self._wanted[curve, power] -= 1
+        self._in_flight[number] = curve, power
+        return power + 1, ()
+
+    def settle(self, verdict: Verdict) -> None:
+        curve, power = self._in_flight.pop(verdict.number)
+        decoded = [r for r in verdict.reports[: self._receivers] if r and r.decoding]
+        if len(decoded) < self._receivers and not verdict.fault:
+            verdict = Verdict(verdict.number, loss_reasons.MISSED_PREAMBLE)
+        self._wanted[curve, power] += bool(verdict.fault)
+        self._settled(verdict, curve, power, [] if verdict.fault else decoded)

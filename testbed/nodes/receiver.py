@@ -24,13 +24,13 @@ from testbed.nodes.user_task import UserTask
 from testbed.protocol import loss_reasons, messages
 
 QUEUE_BUFFERS = 3
-"""How many buffers may still be on their way when the radio has none to give."""
+"""This many buffers may still be in transit when a read from the radio returns none."""
 
 BLOCKS_PER_STEP = 8
-"""Orders and the serial port wait for no more buffers than this."""
+"""At most this many buffers are processed before orders and the serial port are served."""
 
 MISSED_FRAMES = 3
-"""After this many frames without any transmitter, the count of samples is taken as broken."""
+"""After this many frames without any transmitter, the frame timing is acquired again."""
 
 JUMP_SAMPLES = 2.5
 """Steering slips one sample at a time, so a larger timing error means a gap in the stream."""
@@ -93,7 +93,7 @@ class Receiver:
         return self._state is not State.IDLE
 
     def step(self, orders: list[messages.Order]) -> list[messages.Report]:
-        """Take orders, work through the samples that have come, and serve the serial port."""
+        """Obey the orders, process the samples that have arrived, and serve the serial port."""
         reports: list[messages.Report] = []
         for order in orders:
             if isinstance(order, messages.Search | messages.Prepare | messages.Hold):
@@ -116,7 +116,7 @@ class Receiver:
         return [*reports, *self._surveying.reports(), self._status()]
 
     def _dispatch(self, newest: bool) -> list[messages.Report]:
-        """Do the state's work on the stored samples. A search is slow, so it takes the `newest`."""
+        """Process the stored samples. A search is slow, so it runs only on the `newest`."""
         match self._state:
             case State.SEARCHING if newest:
                 return self._report_beacons()
@@ -130,33 +130,34 @@ class Receiver:
         return self._layout.antenna_modes(self._plan.waveform.cycle, user, chosen)
 
     def _obey(self, order: messages.Order) -> None:
-        if isinstance(order, messages.Search):
-            self._begin_search(order)
-        elif isinstance(order, messages.Listen):
-            self._surveying.listen(order.silent)
-        elif isinstance(order, messages.Follow) and self._state is State.SEARCHING:
-            self._state = State.ACQUIRING
-            self._antenna.hold(self._held)
-        elif isinstance(order, messages.Pause) and self.streaming:
-            self._state = State.PAUSED
-            self._antenna.hold(True)
-        elif isinstance(order, messages.Hold):
-            self._held, self._still_from = order.held, None
-            self._antenna.hold(order.held or self._state in (State.SEARCHING, State.PAUSED))
-        elif isinstance(order, messages.Assign) and order.tag <= len(self._plan.waveform.power_db):
-            self._tags[order.number] = order.tag
-            self._task.expect(order)
-        elif isinstance(order, messages.Watch):
-            self._task.watched = True
-        elif isinstance(order, messages.Record):
-            self._record = order
-        elif isinstance(order, messages.Prepare) and (order.user or 0) < self._plan.users:
-            self._task = UserTask(self._plan, self._index, order, self._task.watched)
-            if order.user is not None and not self._task.choosing:
-                self._antenna.play(self._pattern(order.user))
-            if order.level:
-                self._gain.restart(self._samples.end)
-                self._surveying.begin()
+        match order:
+            case messages.Search():
+                self._begin_search(order)
+            case messages.Listen(silent):
+                self._surveying.listen(silent)
+            case messages.Follow() if self._state is State.SEARCHING:
+                self._state = State.ACQUIRING
+                self._antenna.hold(self._held)
+            case messages.Pause() if self.streaming:
+                self._state = State.PAUSED
+                self._antenna.hold(True)
+            case messages.Hold(held):
+                self._held, self._still_from = held, None
+                self._antenna.hold(held or self._state in (State.SEARCHING, State.PAUSED))
+            case messages.Assign(number, tag) if tag <= len(self._plan.waveform.power_db):
+                self._tags[number] = tag
+                self._task.expect(order)
+            case messages.Watch():
+                self._task.watched = True
+            case messages.Record():
+                self._record = order
+            case messages.Prepare(user=user) if (user or 0) < self._plan.users:
+                self._task = UserTask(self._plan, self._index, order, self._task.watched)
+                if user is not None and not self._task.choosing:
+                    self._antenna.play(self._pattern(user))
+                if order.level:
+                    self._gain.restart(self._samples.end)
+                    self._surveying.begin()
 
     def _begin_search(self, order: messages.Search) -> None:
         clock, carrier_hz = self._clock, order.carrier_hz

@@ -1,4 +1,7 @@
-"""When a receiver surveys its samples: in a placement's idle frames, or on a `Listen` order."""
+"""Selects the samples for a receiver's survey, its diagnostic measurement of the band.
+
+A survey is made in the idle frames at each placement, and after a `Listen` order.
+"""
 
 from collections import deque
 from collections.abc import Sequence
@@ -15,7 +18,7 @@ from testbed.protocol import loss_reasons
 from testbed.protocol.messages import Observed
 
 IDLE_SYMBOLS = 512
-"""This is about six frames. Frames that carry data are never surveyed, so no rate is lost."""
+"""A survey takes about six frames. They are all idle, so it costs no rate."""
 
 LEAST_SYMBOLS = 128
 """The survey's thresholds need a mean over at least 100 symbols."""
@@ -43,7 +46,7 @@ class Surveying:
         self._surveyor, self._wants, self._enough = Surveyor(self._layout), "idle", IDLE_SYMBOLS
 
     def interrupt(self) -> None:
-        """The lock is lost, and the gain may change: a survey under way starts again."""
+        """Restart an unfinished survey, because the lock is lost and the gain may change."""
         if self._wants:
             self.begin()
 
@@ -78,7 +81,7 @@ class Surveying:
             self._surveyor.idle_frame(samples, where.start, where.number, offsets_hz)
 
     def reports(self) -> list[Observed]:
-        """The survey's result, once it has enough."""
+        """The survey's result, once it has enough symbols."""
         if not self._wants or self._surveyor.symbols < self._enough:
             return []
         observation = self._surveyor.observation()

@@ -83,7 +83,7 @@ class Transmitter:
         elif (
             isinstance(order, messages.Assign)
             and order.tag <= len(self._waveform.power_db)
-            and order.number >= self.next_frame  # If it is late, the frame ID shows that.
+            and order.number >= self.next_frame  # The frame ID reveals a late order.
         ):
             self._assigned[order.number] = order
 
@@ -99,7 +99,7 @@ class Transmitter:
             shift_hz += undone_ppm * 1e-6 * order.carrier_hz
         steering.restart(shift_hz)
 
-        # A stream can only wait, so it catches up by skipping frames and waiting the rest.
+        # A stream can only be delayed, so an advance skips whole frames and pads with zeros.
         frame_samples, late = self._waveform.layout.samples, round(order.delay_samples)
         self.next_frame += math.ceil(late / frame_samples)
         self._unsent = np.pad(self._unsent, ((0, 0), (0, -late % frame_samples)))

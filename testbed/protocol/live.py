@@ -1,4 +1,4 @@
-"""What the coordinator and the live page's process say to each other.
+"""The messages between the coordinator and the live page's process.
 
 A `Picture` is all that the page shows. A `Control` is all that it can ask for, and none of them
 can name a gain or a carrier. Curves, powers and receivers count from 0.

@@ -1,6 +1,6 @@
-"""What the coordinator and the nodes say to each other. Users and receivers count from 0.
+"""The messages between the coordinator and the nodes. Users and receivers count from 0.
 
-The link is too slow and too uneven to time a slot, so orders name frames, never times.
+The link's latency is too large and variable to time a slot, so orders name frames, never times.
 No order to a transmitter can hold a channel estimate: the types below are all that it is sent.
 """
 
@@ -82,7 +82,7 @@ class Steer(Message, frozen=True):
 
 
 class Payload(Struct, frozen=True, array_like=True):
-    """One user's coded blocks in a frame, and the index of each one's rate in `LADDER`."""
+    """One user's coded blocks in a frame, and the index of each one's MCS in `LADDER`."""
 
     rungs: Annotated[tuple[Rung, ...], Meta(max_length=MAX_BLOCKS)] = ()
     blocks: tuple[bytes, ...] = ()
@@ -201,7 +201,7 @@ HELD = "HELD"
 
 class ReceiverStatus(Message, frozen=True):
     """`samples` is this receiver's clock. `next_frame` is the first not yet reported on, or None
-    while it follows no frames. `steady_frame` is the first that is sure to show `gain_db`."""
+    while it follows no frames. `steady_frame` is the first that is received at `gain_db`."""
 
     samples: Count
     next_frame: int | None
@@ -247,8 +247,8 @@ class Decoding(Struct, frozen=True, omit_defaults=True):
     `start` counts the receiver's samples. `offset_hz` and `floor` are the CFO and the noise floor
     that it expected. `signal` is the links' mean power on a subcarrier. `sinr_db` runs over
     streams, then groups of subcarriers. `modes` are the antenna modes, from 1, that served as the
-    curve's mode 1, 2, …, if the receiver chose them. `neighbours` is empty in a static channel.
-    `linear` is false if a user's own equaliser was not linear.
+    curve's mode 1, 2, …, if the receiver chose them or held its antenna. `neighbours` is empty in a
+    static channel. `linear` is false if a custom equaliser was not linear.
     """
 
     user: Index
@@ -357,7 +357,7 @@ class Receipt(Struct, frozen=True, array_like=True):
 
 
 class Envelope(Struct, frozen=True, array_like=True):
-    """One send. It begins alike in every protocol version, so a sender of any version is known."""
+    """One send. All protocol versions share the first two fields, so a mismatch can be named."""
 
     protocol: int
     sender: str

@@ -9,11 +9,11 @@ from testbed.measurement.findings import diagnosed
 from testbed.measurement.live.readings import Readings
 
 PASS_CYCLES = 2
-"""A receiver that plays several users stays with each for about so many frames of every curve."""
+"""A receiver that measures several users spends about this many frames of every curve on each."""
 
 LEAST_S, MOST_S = 1.0, 5.0
-"""The receivers set their gains, choose their modes and survey the band anew when the channels have
-changed, but no sooner and no later than this. It interrupts the data for a quarter of a second."""
+"""The receivers set their gains, choose their modes and survey the band again after `LEAST_S` if
+the channels have changed, and otherwise after `MOST_S`. That stops the data for about 0.25 s."""
 
 
 def aim(readings: Readings, done: Callable[[], bool], ideal_keys: frozenset[str]) -> Steps:

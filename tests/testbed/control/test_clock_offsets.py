@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from testbed.control.clock_offsets import Combiner
+from testbed.control.clocks import Combiner
 
 TRUTH = np.array([3.0, -1.5, 40.0, 7.25])
 FOUR = Combiner([(0,), (1,), (2,), (3,)])

@@ -4,7 +4,7 @@ from msgspec.structs import astuple
 from pytest import approx
 
 from radio.transmit.steering import Steering
-from testbed.control.clock_tracking import ClockTracker, DriftTracker
+from testbed.control.clocks import ClockTracker, DriftTracker
 from testbed.protocol.messages import Applied
 from tests.radio.transmit.test_steering import CARRIER_HZ, LAYOUT, steady
 
