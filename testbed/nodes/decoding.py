@@ -120,8 +120,8 @@ class UserDecoder:
 
     def blocks(self, payload: EqualisedFrame, rungs: Sequence[int]) -> tuple[bytes, ...]:
         """The coded blocks in a payload. One whose CRC fails is empty."""
-        cells, (symbols, sinr, _) = payload.decoder.cells, payload.equalised
-        sinr = np.broadcast_to(sinr, cells.shape)
+        cells, symbols = payload.decoder.cells, payload.equalised.symbols
+        sinr = np.broadcast_to(payload.equalised.predicted_sinr, cells.shape)
         return demodulate(self._user, symbols[cells], sinr[cells], rungs)
 
     def snapshot(self, payload: EqualisedFrame) -> bytes:

@@ -70,3 +70,18 @@ def test_bia_emulate_serves_a_usrp_bench_as_virtual_soapy_radios():
         "soapy:driver=bia_virtual,addr=127.0.0.1"
     ] * 3
     assert all(uri.endswith(",like=uhd") for uri in uris)
+
+
+@pytest.mark.needs("libiio")
+def test_transmitters_of_both_families_wait_in_silence_and_lock_again(open_lab):
+    tables = lab_tables(experiment=BRIEF | {"placements": 2})
+    tables["transmitters"][1] |= {"uri": "soapy:driver=uhd,serial=FILL-IN", "gain_db": [59.75]}
+    lab, keyed = open_lab(tables), []
+
+    def operator():
+        keyed.append(list(filter(lab.keyed, lab.devices)))
+        lab.served.move(1)
+
+    run(lab.bench(), lab.out, operator=operator, report=False)
+    assert keyed == [[]]
+    assert_aligned(lab, 1)
