@@ -141,6 +141,9 @@ class Receiver:
             case messages.Pause() if self.streaming:
                 self._state = State.PAUSED
                 self._antenna.hold(True)
+                # The frames will resume at another time, and the tracking loop could then lock to
+                # an edge in the payload. From this state it acquires the pattern's phase anew.
+                self._antenna.state = LockState.SILENT
             case messages.Hold(held):
                 self._held, self._still_from = held, None
                 self._antenna.hold(held or self._state in (State.SEARCHING, State.PAUSED))

@@ -4,6 +4,7 @@ import pytest
 
 import testbed
 from testbed.protocol import loss_reasons
+from testbed.protocol.messages import Pause
 from testbed.storage.records import FrameResult, Placed
 from testbed.storage.run_folder import read_records
 from tests.benches import Trial
@@ -60,6 +61,15 @@ def test_a_carrier_that_drifts_just_past_its_limit_in_a_move_keeps_the_lock():
     trial.run()
     faults = [frame.fault for frame in trial.of(FrameResult) if frame.placement == 1]
     assert loss_reasons.NO_LOCK not in faults and faults.count("") == 3 * 2
+
+
+def test_antennas_acquire_their_phase_anew_after_a_pause():
+    trial = Trial("sim-ideal", TWO_USERS)
+    trial.until(lambda: trial.coordinator.lock.locked)
+    trial.coordinator.nodes.tell(trial.plan.receivers, Pause())
+    for _ in range(2):
+        trial.step()
+    assert all(status.needs_tone for status in trial.coordinator.nodes.receivers.values())
 
 
 def test_a_custom_equaliser_is_told_each_frames_placement_power_and_number(tmp_path):
