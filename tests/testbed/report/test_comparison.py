@@ -55,14 +55,15 @@ def comparison_of(folder, **totals):
 
 
 def test_a_shared_baseline_is_drawn_once_and_the_schemes_are_paired(tmp_path):
-    worse = totals_of(TWO_MODES, floors_db=(25, float("inf")))
-    done = comparison_of(tmp_path, _a=totals_of(TWO_MODES), b=worse)
+    channels = rayleigh(10, 4, 4, 2)
+    worse = totals_of(channels, floors_db=(25, float("inf")))
+    done = comparison_of(tmp_path, _a=totals_of(channels), b=worse)
     assert legend_of(done.figure(plain=True)) == ["Alignment, _a", "Alignment, b", "OFDMA"]
     (pair,) = done.pairs()
     a, b = (run.summary["curves"]["bia"] for run in done.runs.values())
     assert pair["ratio"] == approx(b["sum_rate"][1] / a["sum_rate"][1])
     assert pair["ratio_low"] < pair["ratio"] < pair["ratio_high"] < 1
-    assert "on 6 paired placements: worse." in done.describe()
+    assert (pair["placements"], pair["verdict"]) == (10, "worse")
 
 
 @pytest.mark.parametrize(
@@ -176,7 +177,7 @@ def test_a_figure_that_cannot_be_overlaid_is_refused(theory_and_run, tmp_path, o
 
 
 def test_each_schemes_control_is_drawn_beside_the_baseline_that_they_share(tmp_path):
-    overrides = {"experiment.baselines": ["tdma", "static"], "experiment.placements": 5}
+    overrides = {"experiment.baselines": ["ofdma", "static"], "experiment.placements": 5}
     runs = [
         testbed.calculate(
             "sim-ideal",
@@ -187,5 +188,5 @@ def test_each_schemes_control_is_drawn_beside_the_baseline_that_they_share(tmp_p
         for n in ("paired", "hadamard")
     ]
     figure = compare(runs, tmp_path / "out", plain=True).figure()
-    assert legend_of(figure)[2:] == ["TDMA", "Antennas still, paired", "Antennas still, hadamard"]
+    assert legend_of(figure)[2:] == ["OFDMA", "Antennas still, paired", "Antennas still, hadamard"]
     assert len({(line.get_color(), line.get_marker()) for line in figure.axes[0].lines[::2]}) == 5

@@ -53,7 +53,7 @@ def made_up(overrides, placements, dof=1.25):
     snr = 10 ** (6 + np.array(plan.bench.experiment.power_db)[:, None] / 10)
     for number in range(placements):
         totals.placements[number] = sums = Placement.empty(plan)
-        sums.frames[:] = sums.noise[:] = sums.bits[:] = sums.sent[:] = 1
+        sums.frames[:] = sums.noise[:] = sums.bits[:] = sums.sent = 1
         sums.signal[:], sums.rate[:] = snr, dof * np.log2(snr) / plan.users
         sums.channel[:] = 700 * (rng.normal(size=(*sums.channel.shape[:3], 1, 2)) @ [1, 1j])
     return plan, totals
@@ -84,14 +84,20 @@ def done(tmp_path_factory):
 
 
 def test_the_page_opens_with_the_evidence_and_the_answer(done):
-    opening, curves = Page(done.folder).text.partition("Sum rate")[0], done.summary["curves"]
+    opening, summary = Page(done.folder).text.partition("Sum rate")[0], done.typed_summary
     assert opening.startswith("simulated")
-    assert f"DoF of alignment {curves['bia']['dof']:.2f} 95% interval" in opening
-    assert "Certificate 6/5 = 1.20" in opening
-    assert f"DoF of TDMA {curves['tdma']['dof']:.2f}" in opening
-    ratio = curves["bia"]["sum_rate"][-1] / curves["tdma"]["sum_rate"][-1]
-    assert float(opening.partition(" × the rate of TDMA")[0].split()[-1]) == approx(ratio, abs=0.05)
-    assert "OFDMA is usually stronger" in opening
+    main, baseline = summary.main, summary.curves[summary.gain.over]
+    assert (summary.gain.over, baseline.omitted) == ("ofdma", True)
+    assert summary.gain.ratio == approx(main.sum_rate[-1] / baseline.sum_rate[-1])
+    for shown in (
+        wording.verdict(summary),
+        *wording.estimate(main.dof, main.dof_ci),
+        *wording.ratio(summary.gain.ratio, summary.gain.ci),
+        *wording.ratio(summary.net_gain.ratio, summary.net_gain.ci),
+        f"{baseline.label} {baseline.dof:.2f}",
+        "6/5 = 1.20",
+    ):
+        assert shown in opening
 
 
 def test_the_still_antennas_have_both_their_names_in_page_terminal_and_csv(done):
@@ -141,7 +147,9 @@ def test_a_run_with_no_placement_shows_its_error_and_no_dof(tmp_path):
 @pytest.mark.parametrize("in_error", [False, True])
 def test_a_finding_is_left_out_of_the_cautions_by_its_flag_and_not_by_its_text(in_error):
     summary = run_of(made_up({}, 0)[1], error="receiver 2 clips.").typed_summary
-    summary.findings = [StoredFinding("clipping", "", "receiver 2 clips.", in_error=in_error)]
+    summary.findings = [
+        StoredFinding("clipping", "", "receiver 2 clips.", [], "", "", "", in_error)
+    ]
     assert ("receiver 2 clips." in render("cautions.html", summary=summary)) != in_error
     assert "receiver 2 clips." in render("cautions.html", summary=summary, label="compared run")
 
@@ -149,9 +157,9 @@ def test_a_finding_is_left_out_of_the_cautions_by_its_flag_and_not_by_its_text(i
 def test_one_power_without_baselines_errors_or_loops_says_what_is_missing(tmp_path):
     overrides = {"scheme.users": 2, "experiment.power_db": [0], "experiment.baselines": []}
     page = reported(tmp_path, *made_up(overrides, 1))
-    assert page.figures == {"sum-rate", "user-rates", "user-rate-cdf", "scheme", "mode-difference"}
+    assert FIGURES - page.figures == {"local-slope", "bit-error-rate", "constellations", "loops"}
     assert "degrees of freedom" not in page.text
-    for reason in ("No DoF", "No baseline was measured", "No bit was wrong", "no constellation"):
+    for reason in ("no slope", "(calculated)", "No bit was wrong", "no constellation"):
         assert reason in page.text
 
 
@@ -165,7 +173,7 @@ def test_a_long_run_of_sixteen_users_cut_short_stays_small_and_says_so(tmp_path)
     page = reported(tmp_path, plan, totals, error="interrupted.")
     assert page.figures == FIGURES - {"bit-error-rate"}
     assert all("2 placements, cut short" in image for image in page.images)
-    for words in ("reached 1.25", "too few placements", "Only 2 of 9", "overflow: 1"):
+    for words in ("Alignment 1.25", "too few placements", "Only 2 of 9", "overflow: 1"):
         assert words in page.text
     assert (tmp_path / "report.html").stat().st_size < 2e6
 
@@ -175,6 +183,7 @@ def test_a_large_scheme_of_four_modes_on_real_radios_is_labelled_over_the_air(tm
     plan, totals = made_up(overrides | {"experiment.power_db": [0]}, 1)
     totals.add(Radios({"receiver 1": "104473"}, {}))
     lab = RunPlan(msgspec.structs.replace(plan.bench, backend="lab"), plan.scheme)
+    totals.plan = lab
     page = reported(tmp_path, lab, totals)
     assert page.text.startswith("over the air") and "most alike modes" in page.text
     assert all("Over the air" in image for image in page.images)
@@ -184,7 +193,7 @@ def test_a_large_scheme_of_four_modes_on_real_radios_is_labelled_over_the_air(tm
 def test_a_scheme_that_does_not_decode_says_why_it_misses_its_certificate(tmp_path):
     overrides = {"scheme.construction": "published", "experiment.power_db": [-10, 0]}
     text = reported(tmp_path, *made_up(overrides, 1)).text
-    assert "Certificate 10/9 = 1.11 but the scheme does not decode" in text
+    assert "10/9 = 1.11 but the scheme does not decode" in text
     assert "cannot be separated add no slope" in text
 
 

@@ -53,11 +53,10 @@ def test_terminal_and_page_give_each_schemes_equaliser_gains_and_verdict(three):
     assert "b" not in page.tags and "not distinguishable" in page.text
 
 
-def test_a_calculation_claims_no_measurement_and_lists_what_it_leaves_out(three):
+def test_a_calculation_claims_no_measurement_and_states_its_assumptions(three):
     page = Page(three.folder)
     for text in (str(three), page.text.partition("The bench, with every key")[0]):
         assert "perfect channel knowledge and synchronisation" in text
-        assert "keys of the bench: simulator.converter_bits" in text
         for words in ("measured", "0 of 0", "frames", "air time", "loops", "constellation"):
             assert words not in text.lower()
     assert all("Calculated: " in image and "Measured" not in image for image in page.images)
@@ -73,9 +72,9 @@ def test_every_figure_of_curves_names_each_scheme_as_it_was_typed(three, name):
     assert_fits(figure)
 
 
-def test_the_window_and_the_dof_are_shown_unless_a_figure_is_plain(three):
+def test_the_window_and_the_slope_are_shown_unless_a_figure_is_plain(three):
     figure = three.figure()
-    assert legend_of(figure)[0].startswith("My ZF, DoF 1.") and len(figure.axes[0].patches) == 1
+    assert legend_of(figure)[0].startswith("My ZF, slope ") and len(figure.axes[0].patches) == 1
 
 
 def test_the_grid_names_the_curves_that_share_a_scheme(three):

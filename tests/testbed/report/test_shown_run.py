@@ -12,12 +12,13 @@ from pytest import approx
 import testbed
 from testbed.cli import bia
 from testbed.errors import InputError
+from testbed.report import wording
 from tests.pages import Page, rows_of
 
 NAME = "_=1+1<script>$x{$"
 SMALL = {
     "scheme.users": 2,
-    "experiment.placements": 5,
+    "experiment.placements": 10,
     "experiment.power_db": [-40, -30],
     "experiment.window_db": [20, 30],
     "experiment.frames_per_point": 1,
@@ -29,9 +30,9 @@ SMALL = {
 def losing(tmp_path_factory):
     """Weak cross links, and mode 3 of three is every wanted link's strongest by far."""
     folder = tmp_path_factory.mktemp("losing")
-    h = np.exp(2j * np.pi * np.random.default_rng(0).random((5, 2, 2, 3)))
+    h = np.exp(2j * np.pi * np.random.default_rng(0).random((10, 2, 2, 3)))
     h *= np.array([[[0.7, 0.7, 2], [0.1] * 3], [[0.1] * 3, [0.7, 0.7, 2]]])
-    h[:, 1] *= np.linspace(0.5, 1, 5)[:, None, None]
+    h[:, 1] *= np.linspace(0.5, 1, 10)[:, None, None]
     np.save(folder / "h.npy", h)
     choosing = {"antenna.modes": 3, "experiment.choose_modes": True}
     overrides = SMALL | choosing | {"simulator.channel_file": folder / "h.npy"}
@@ -50,14 +51,15 @@ def test_a_loss_is_stated_before_any_table(losing):
     assert (gain["over"], gain["power_db"]) == ("tin", -30)
     assert gain["ratio"] == approx(curves["bia"]["sum_rate"][1] / curves["tin"]["sum_rate"][1])
     assert gain["ci"][0] < gain["ratio"] < gain["ci"][1] < 1
-    said = "Alignment loses to Interference as noise (tin)"
+    assert losing.summary["verdict"] == {"curve": "bia", "over": "tin", "outcome": "loses"}
+    said = wording.verdict(losing.typed_summary)
     assert said in str(losing).partition("\n\n")[0]
     assert said in Page(losing.folder).text.partition("Sum rate")[0]
 
 
 def test_each_users_rate_and_spread_are_those_of_its_links(losing):
     first, second = losing.summary["curves"]["tdma"]["users"]
-    expected = np.log2(1 + 1000 * (2 * np.linspace(0.5, 1, 5)) ** 2) / 2
+    expected = np.log2(1 + 1000 * (2 * np.linspace(0.5, 1, 10)) ** 2) / 2
     assert (first["rate"], first["deviation"]) == approx((expected[-1], 0), abs=0.1)
     found = [second[key] for key in ("rate", "deviation", "lowest", "highest")]
     assert found == approx([expected.mean(), expected.std(ddof=1), *expected[[0, -1]]], abs=0.1)
@@ -66,26 +68,21 @@ def test_each_users_rate_and_spread_are_those_of_its_links(losing):
 def test_the_chosen_modes_are_loaded_and_shown(losing):
     loaded = testbed.load_run(losing.folder)
     assert loaded.summary == losing.summary
-    assert np.array_equal(loaded.modes["tdma"], np.full((5, 2, 1), 3))
-    assert loaded.modes["bia"].shape == (5, 2, 2)
+    assert np.array_equal(loaded.modes["tdma"], np.full((10, 2, 1), 3))
+    assert loaded.modes["bia"].shape == (10, 2, 2)
     rows = rows_of(losing.folder, "users.csv")
-    assert [row["chosen_modes"] for row in rows if row["curve"] == "tin"] == ["3"] * 10
-    assert "User 2 3 (5×)" in Page(losing.folder).text
+    assert [row["chosen_modes"] for row in rows if row["curve"] == "tin"] == ["3"] * 20
+    assert "User 2 3 (10×)" in Page(losing.folder).text
     assert "modes chosen" in str(losing)
 
 
-def test_missing_keys_of_a_stored_summary_are_filled_in_and_stored_values_win(losing, tmp_path):
+def test_a_loaded_summary_follows_from_the_results_whatever_the_stored_one_says(losing, tmp_path):
     path = shutil.copytree(losing.folder, tmp_path / "old") / "summary.json"
-    expected = json.loads(path.read_text())
-    expected["air_s"], expected["curves"]["tin"]["dof"] = 123.0, 7.0
-    old = json.loads(json.dumps(expected))
-    for remove in (("curves", "tin", "role"), ("sync", "events"), ("overtakes_db",)):
-        table = old
-        for key in remove[:-1]:
-            table = table[key]
-        del table[remove[-1]]
-        path.write_text(json.dumps(old))
-        assert testbed.load_run(path.parent).summary == expected
+    stored = json.loads(path.read_text())
+    stored["air_s"], stored["curves"]["tin"]["dof"] = 123.0, 7.0
+    del stored["curves"]["tin"]["role"], stored["sync"]["events"], stored["overtakes_db"]
+    path.write_text(json.dumps(stored))
+    assert testbed.load_run(path.parent).summary == losing.summary
 
 
 def test_the_error_bars_are_the_summarys_intervals(losing):
@@ -97,7 +94,7 @@ def test_the_error_bars_are_the_summarys_intervals(losing):
 
 @pytest.mark.parametrize("stamp", [True, False])
 def test_the_stamp_leaves_the_picture_on_request_but_never_the_file(losing, stamp, tmp_path):
-    figure, said = losing.figure("gain", stamp=stamp), "Simulated: 2 users, 5 placements"
+    figure, said = losing.figure("gain", stamp=stamp), "Simulated: 2 users, 10 placements"
     assert figure.get_suptitle() == said * stamp
     for kind in ("pdf", "svg", "png"):
         figure.savefig(tmp_path / f"gain.{kind}")
@@ -110,9 +107,9 @@ def test_the_stamp_leaves_the_picture_on_request_but_never_the_file(losing, stam
 def test_the_figures_command_writes_what_a_run_has_to_show(other, tmp_path):
     arguments = ["figures", str(other.folder), "--out", str(tmp_path), "--format", "SVG"]
     assert CliRunner().invoke(bia, arguments).exit_code == 0
-    assert (tmp_path / "sum-rate.svg").exists() and not (tmp_path / "gain.svg").exists()
+    assert (tmp_path / "sum-rate.svg").exists() and not (tmp_path / "floor-plan.svg").exists()
     with pytest.raises(InputError, match="nothing to show"):
-        other.figure("gain")
+        other.figure("floor-plan")
     with pytest.raises(InputError, match="Choose from sum-rate"):
         other.figure("sumrate")
 
@@ -120,9 +117,9 @@ def test_the_figures_command_writes_what_a_run_has_to_show(other, tmp_path):
 def test_compare_writes_one_figure_one_table_and_one_page(losing, other, tmp_path):
     arguments = ["compare", str(losing.folder), str(other.folder), "--out", str(tmp_path)]
     done = CliRunner().invoke(bia, arguments)
-    assert "Alignment loses" in done.output and "No baseline was measured" in done.output
-    assert {path.name for path in tmp_path.iterdir()} == {
-        f"compare.{kind}" for kind in ("pdf", "csv", "html")
+    assert all(wording.verdict(run.typed_summary) in done.output for run in (losing, other))
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {
+        f"compare.{kind}" for kind in ("pdf", "csv", "html", "json")
     }
     rates = [(row["run"], float(row["sum_rate"])) for row in rows_of(tmp_path, "compare.csv")]
     assert rates == [
@@ -146,7 +143,7 @@ def test_a_comparison_draws_the_curves_asked_for_under_the_runs_labels(losing, o
     ("options", "said"),
     [
         ({"labels": ["one"]}, "2 different labels"),
-        ({"curves": ["ofdma"]}, "Choose from bia, tdma, tin"),
+        ({"curves": ["alamouti"]}, "Choose from bia, tdma, ofdma, tin"),
         ({"formats": ["jpg"]}, "pdf, svg, png"),
     ],
 )
