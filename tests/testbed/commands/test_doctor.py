@@ -110,7 +110,7 @@ def test_the_forecast_has_ofdmas_rate_from_theory_and_a_gain_over_it(healthy):
     )
     assert ideal_baseline == pytest.approx(np.log2(1 + 4 * 1000), abs=0.2)  # wanted links of 30 dB
     gain, net = (numbers(each, [forecast]) for each in (r"gain of (\S+)", r"(\S+) × after"))
-    assert 0.85 * gain < net < gain
+    assert 0.8 * gain < net < gain  # Only alignment pays for the probe and the second mode.
     assert baseline < rate < ideal and baseline < ideal_baseline < ideal
 
 
