@@ -108,9 +108,16 @@ def test_a_runs_bench_repeats_its_rates(unpack, tmp_path, release, name):
     assert_same_rates(again, summary(folder), rel=0.02, abs=0.1)
 
 
-def test_a_calculations_bench_repeats_its_rates(unpack, tmp_path):
-    folder = unpack("1c73104", "calculated")
-    again = testbed.calculate(folder / "bench.toml", tmp_path / "again", report=False)
+@pytest.mark.parametrize(
+    ("name", "point"), [("calculated-sweep", "points/0002"), ("calculated", "")]
+)
+def test_a_calculations_bench_repeats_its_rates(unpack, tmp_path, monkeypatch, name, point):
+    """Without the ADC's quantisation and the filters' ringing, which that release did not model."""
+    monkeypatch.setattr("testbed.backends.calculated.FILTER_ERROR", 0)
+    folder, ideal_adc = unpack("1c73104", name) / point, {"simulator.converter_bits": 0}
+    again = testbed.calculate(
+        folder / "bench.toml", tmp_path / "again", overrides=ideal_adc, report=False
+    )
     assert_same_rates(again, summary(folder), rel=1e-3)
 
 
