@@ -1,4 +1,4 @@
-"""The measured DoF on ideal hardware, and the coverage of the intervals. Simulated, unless a part says otherwise."""
+"""The measured DoF on ideal hardware, and the coverage of the intervals."""
 
 import tempfile
 from fractions import Fraction
@@ -26,7 +26,7 @@ POOLS = {
 
 
 def constructions(seed):
-    """`sim-ideal` as bundled, with each of several schemes."""
+    """Simulated: `sim-ideal` as bundled, with each of several schemes."""
     head("construction", "K", "certified", "measured", "95% interval", "tdma", "static")
     for construction, users, modes in SCHEMES:
         scheme = {"scheme.construction": construction, "scheme.users": users, "scheme.modes": modes}
@@ -46,7 +46,7 @@ def constructions(seed):
 
 
 def coverage(seed):
-    """100 `sim-pluto` runs of ten placements, against the slope of all their placements."""
+    """100 simulated `sim-pluto` runs of ten placements, against the slope of them all."""
     overrides = {"experiment.placements": 10, "experiment.baselines": []}
     runs = over_seeds(summary, range(seed, seed + 100), "sim-pluto", overrides)
     slope = np.mean([run["curves"]["bia"]["dof"] for run in runs])

@@ -12,6 +12,7 @@ from tests.impairments import bursts, links, tone
 COSTLY_SLOPE = 0.05
 SEEDS = 3
 BRIEF = {
+    "experiment.choose_modes": False,  # A choice would hide part of what a fault costs.
     "experiment.placements": 10,
     "experiment.power_db": [-30, -20, -10, 0],
     "experiment.frames_per_point": 1,

@@ -66,8 +66,8 @@ def test_a_users_zero_forcing_scores_as_ours_and_the_baselines_are_untouched(rec
     again = replay(zero_force)
     np.testing.assert_allclose(again.rates["bia"], recorded.rates["bia"], rtol=0.005, atol=0.005)
     np.testing.assert_array_equal(again.rates["tdma"], recorded.rates["tdma"])
-    warnings = " ".join(again.summary["warnings"])
-    assert ":zero_force. The baselines" in warnings and "not linear" not in warnings
+    main = again.typed_summary.main
+    assert main.equaliser.endswith(":zero_force") and not main.hard_decisions and main.gain
 
 
 @pytest.mark.parametrize(
@@ -86,13 +86,16 @@ def test_an_equaliser_that_ignores_the_samples_scores_nothing(replay, own):
 def test_decisions_score_the_bits_that_they_carry_and_no_more(replay):
     summary = replay(decide).summary
     assert summary["curves"]["bia"]["sum_rate"][-1] == pytest.approx(4 * 2 / 3, rel=0.01)
-    assert any("not linear" in warning for warning in summary["warnings"])
+    assert summary["curves"]["bia"]["hard_decisions"] and summary["gain"] is None
 
 
 def test_it_is_given_nothing_from_which_the_payload_could_be_read(replay):
     given = []
     replay(lambda seen: given.append(seen) or zero_force(seen))
     assert set(vars(given[0])) == {
+        "placement",
+        "power_db",
+        "frame",
         "received",
         "channel",
         "noise",

@@ -19,7 +19,11 @@ CHOOSING = {"antenna.modes": 4, "experiment.choose_modes": True}
 
 @pytest.mark.parametrize(
     ("users", "more"),
-    [(4, {}), (5, CHOOSING), (3, CHOOSING | {"receivers": [{}, {}]})],
+    [
+        (4, {"experiment.choose_modes": False}),
+        (5, CHOOSING),
+        (3, CHOOSING | {"receivers": [{}, {}]}),
+    ],
     ids=["no choice", "four antennas", "four antennas at fewer receivers"],
 )
 def test_every_curve_is_within_3_percent_of_its_formula(users, more, tmp_path):
@@ -34,7 +38,7 @@ def test_every_curve_is_within_3_percent_of_its_formula(users, more, tmp_path):
     curves = Trial("sim-ideal", ALL | overrides | more).summary()["curves"]
     played = h[:, np.arange(users) % len(more.get("receivers", range(users)))]
     for name, curve in curves.items():
-        expected = [closed_forms.sum_rate(name, played, snr, bool(more)) for snr in (1e2, 1e4)]
+        expected = [closed_forms.sum_rate(name, played, snr, users != 4) for snr in (1e2, 1e4)]
         assert curve["sum_rate"] == pytest.approx(expected, rel=0.03), name
         assert curve["ideal_sum_rate"] == pytest.approx(expected, rel=0.03), name
         assert curve["frames_lost"] == 0

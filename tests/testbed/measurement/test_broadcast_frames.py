@@ -6,7 +6,6 @@ from pytest import approx
 
 import testbed
 from testbed.measurement.summary import Summary
-from testbed.report import wording
 from tests.benches import Trial
 from tests.closed_forms import broadcast_sum_rate
 from tests.radio.frames import gaussian
@@ -28,6 +27,7 @@ def on_channels(tmp_path, h, bench="sim-ideal", **keys):
     overrides = SMALL | {"simulator.channel_file": tmp_path / "h.npy", "antenna.modes": h.shape[3]}
     overrides |= {"scheme.construction": "broadcast", "scheme.users": h.shape[1]}
     overrides |= {"scheme.transmit_antennas": h.shape[2], "experiment.placements": len(h)}
+    overrides |= {"experiment.choose_modes": False}
     own = {key.replace("_", ".", key != "transmitters"): value for key, value in keys.items()}
     return Summary.of(Trial(bench, overrides | own).summary())
 
@@ -106,8 +106,8 @@ def test_no_win_is_claimed_below_the_limit_for_still_antennas(tmp_path):
     summary = on_channels(tmp_path, h, experiment_power_db=[-40], experiment_equaliser="sic")
     limit = np.log2(1 + 100 * (np.abs(h[..., 0]) ** 2).sum(axis=-1)).mean()
     assert summary.still_limit.sum_rate == approx([limit], rel=0.02)
-    assert summary.still_limit.gain.ratio < 1 < summary.gain.ci[0]
-    assert "no win" in wording.verdict(summary)
+    assert summary.curves["alamouti"].sum_rate < summary.main.sum_rate
+    assert summary.gain.over == summary.verdict.over == "limit" and summary.gain.ratio < 1
 
 
 def test_one_receiver_takes_every_users_part_and_chooses_its_best_modes(tmp_path):
@@ -135,7 +135,7 @@ def test_a_recorded_broadcast_replays_to_the_same_rates_and_has_a_report(tmp_pat
         assert again.rates[name] == approx(rates, rel=1e-3)
     limit = run.typed_summary.still_limit
     assert f"{limit.sum_rate[-1]:.2f}" in (run.folder / "report.html").read_text()
-    assert any("limit" in line.get_label() for line in run.figure().axes[0].lines)
+    assert run.summary["curves"]["limit"]["sum_rate"] == approx(limit.sum_rate)
 
 
 def test_files_arrive_by_mmse_where_the_bench_asks_for_sic(tmp_path):

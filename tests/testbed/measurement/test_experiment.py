@@ -68,6 +68,7 @@ def test_measured_office_channels_give_their_ideal_rates(measured_data):
         "experiment.power_db": [-40, -30, -20, -10, 0],
         "experiment.baselines": ["tdma"],
         "experiment.frames_per_point": 1,
+        "experiment.choose_modes": False,
     }
     measured = Trial("sim-ideal", overrides).summary()["curves"]
     ideal = {  # from 20 to 60 dB, as published with the data
@@ -87,11 +88,12 @@ def test_qpsk_bit_errors_agree_with_theory_for_the_measured_sinrs(equaliser):
         "experiment.frames_per_point": 8,
         "experiment.baselines": ["tdma"],
         "experiment.equaliser": equaliser,
+        "experiment.choose_modes": False,  # A choice leaves too few errors to count.
     }
     trial = Trial("sim-ideal", overrides)
     summary = trial.summary()
-    for name, curve in summary["curves"].items():
-        for power, measured in enumerate(curve["ber"]):
+    for name in ("bia", "tdma"):
+        for power, measured in enumerate(summary["curves"][name]["ber"]):
             frames = [f for f in trial.of(FrameResult) if (f.curve, f.power) == (name, power)]
             sinr = 10 ** (np.array([u.sinr_db for f in frames for u in f.users]) / 10)
             assert measured == pytest.approx(0.5 * erfc(np.sqrt(sinr / 2)).mean(), rel=0.1)

@@ -24,7 +24,11 @@ BRIEF = {
     [("delay_spread_ns", 20), ("delay_spread_ns", 250), ("room", {"size_m": [8, 5, 3]})],
 )
 def test_a_delay_spread_or_a_small_room_gives_ideal_radios_no_error_floor(key, value):
-    keys = BRIEF | {f"simulator.{key}": value, "experiment.placements": 3}
+    keys = BRIEF | {
+        f"simulator.{key}": value,
+        "experiment.placements": 3,
+        "experiment.choose_modes": False,
+    }
     curve = Trial("sim-ideal", keys).summary()["curves"]["bia"]
     ideal_slope = np.diff(curve["ideal_sum_rate"]).item() / np.log2(100)
     assert curve["dof"] == approx(ideal_slope, abs=0.025) and ideal_slope > 1.25

@@ -47,7 +47,8 @@ def test_256qam_bit_errors_over_the_air_agree_with_theory_for_the_measured_sinrs
         "experiment.baselines": ["tdma"],
     }
     trial = Trial("sim-ideal", overrides)
-    for name, curve in trial.summary()["curves"].items():
+    curves = trial.summary()["curves"]
+    for name, curve in ((name, curves[name]) for name in ("bia", "tdma")):
         frames = [frame for frame in trial.of(FrameResult) if frame.curve == name]
         sinr = 10 ** (np.concatenate([user.sinr_db for f in frames for user in f.users]) / 10)
         assert curve["ber"][0] == pytest.approx(qam256_error_rate(sinr).mean(), rel=0.1)

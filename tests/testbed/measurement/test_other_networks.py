@@ -77,6 +77,7 @@ def test_frames_carry_the_rate_of_the_tables(name, tmp_path):
         "simulator.channel_file": tmp_path / "h.npy",
         "experiment.power_db": [-20, 0],
         "experiment.baselines": ["ofdma"],
+        "experiment.choose_modes": False,
     }
     curves = Trial("sim-ideal", overrides).summary()["curves"]
     expected = [np.mean([zf_sum_rate(tables, each, snr) for each in h]) for snr in (1e4, 1e6)]
