@@ -15,8 +15,10 @@ from scheme.equalisers import (
     EqualiserKind,
     Indices,
     Matrices,
+    cancellation,
     check_channels,
     reception,
+    solve,
     with_conjugates,
 )
 from scheme.sinr import Block, block_sinrs, elimination_order
@@ -105,6 +107,24 @@ def _blocks(scheme: Scheme, receiver: int) -> list[tuple[int, float, Block, Indi
         contiguous = map(np.ascontiguousarray, (weights, lags, *tables, filled))
         blocks.append((comb, share, Block._make((own.size, *contiguous)), own))
     return blocks
+
+
+@lru_cache(maxsize=256)
+def cancelled_before(scheme: Scheme, receiver: int) -> list[tuple[int, int]]:
+    """For each stream that SIC helps, the earlier one whose cancellation helps it most.
+
+    Both are indices into the streams of `stream_sinrs`, found on generic channels at 20 dB.
+    """
+    shape, pairs, first = (64, scheme.transmit_antennas, scheme.mode_count, 2), [], 0
+    gains = with_conjugates(np.random.default_rng(0).standard_normal(shape) @ [7, 7j])
+    for _, _, block, _ in _blocks(scheme, receiver):
+        signatures, own = gains[:, block.antennas, block.modes] * block.weights, slice(0, block.own)
+        _, feedback, sinr = cancellation(*solve(signatures, own, 1.0, "mmse"), signatures, own, 1.0)
+        relief = (np.abs(feedback) ** 2 * sinr[..., None] / (1 + sinr[:, None])).mean(axis=0)
+        helped = np.flatnonzero(relief.max(axis=1) > 1e-3).tolist()
+        pairs += [(first + n, first + int(relief[n].argmax())) for n in helped]
+        first += block.own
+    return pairs
 
 
 def user_rate(

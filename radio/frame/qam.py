@@ -78,6 +78,16 @@ class Constellation:
                 rate += weight * erfc((j + 0.5) * distance)
         return rate
 
+    def error_rate_after(self, sinr: Real, earlier_rate: Real, coupling: Real) -> Real:
+        """The same once an earlier stream, with its own bit error rate, is cancelled by decisions.
+
+        A wrong decision leaves `coupling` · spacing² of power, which counts as Gaussian noise. With
+        the fitted factor 2, this is within 15% of simulated decision feedback for two streams.
+        """
+        wrong, own = 1 - (1 - earlier_rate) ** self.bits, self.error_rate(sinr)
+        disturbed = self.error_rate(sinr / (1 + 2 * self._spacing**2 * coupling * sinr))
+        return np.asarray(own + wrong * (disturbed - own))
+
     def _coordinates(self, symbols: Samples) -> NDArray[np.float32]:
         return symbols.view(np.float32) if self.axes == 2 else symbols.real
 

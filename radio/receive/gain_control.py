@@ -28,7 +28,7 @@ class GainControl:
         self._radio = radio
         self._queue_samples = queue_samples
         self._clipped_frames = self._in_a_row = 0
-        self._wanted = True
+        self._wanted, self._provisional = True, False
         self.gain_db = gain_db
         self.steady_from = 0
 
@@ -50,8 +50,12 @@ class GainControl:
         """Lower the gain, because the samples clip."""
         self._set(self.gain_db - BACK_OFF_DB, now)
 
-    def observe(self, header: Header, start: int, now: int, trained: bool) -> None:
-        """Take the frame that began at `start`. If `trained`, it had all modes at full power."""
+    def observe(self, header: Header, start: int, now: int, idle: bool, switching: bool) -> None:
+        """Take the frame that began at `start`. A valid `idle` one trains at full power.
+
+        Until the antenna is `switching` in time, that training may miss the strongest mode. A gain
+        that was set by then is checked again, since a payload in that mode would clip.
+        """
         if start < self.steady_from:
             return
         self._in_a_row = self._in_a_row + 1 if header.clipped else 0
@@ -61,12 +65,12 @@ class GainControl:
             if self._wanted or lasting:
                 self._clipped_frames = self._in_a_row = 0
                 self.back_off(now)
-        elif self._wanted and trained:
+        elif idle and (self._wanted or (switching and self._provisional)):
             signal = header.peak_power * SUBCARRIERS.size / FFT_SIZE
             excess_db = decibels(signal + header.noise) - TARGET_DBFS
-            if abs(excess_db) > TOLERANCE_DB:
+            if abs(excess_db) > TOLERANCE_DB if self._wanted else excess_db > 2 * TOLERANCE_DB:
                 self._set(self.gain_db - excess_db, now)
-            self._wanted = False
+            self._wanted, self._provisional = False, not switching
 
     def _set(self, gain_db: float, now: int) -> None:
         self.gain_db = self._radio.set_gain(gain_db)

@@ -5,7 +5,7 @@ SNR at full power. Rates are means over the subcarriers. `modes` is (placements,
 modes), from 1, and its last axis is empty if the receivers do not choose.
 """
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from radio.arrays import Complex, Real, Whole, power
 from radio.frame.qam import Constellation
 from scheme import Scheme
 from scheme.mode_choice import best_modes
-from scheme.rates import NO_ERRORS, Errors, StreamSinrs, stream_sinrs
+from scheme.rates import NO_ERRORS, Errors, StreamSinrs, cancelled_before, stream_sinrs
 from testbed.config.curves import LIMIT, Curve
 from testbed.config.plan import Plan
 
@@ -33,12 +33,25 @@ def calculate_curve(
 ) -> Calculated:
     """One curve on radios with these errors, in the modes that its receivers would choose."""
     modes = choose_modes(plan, curve, channels, errors.level)
-    error_rate = Constellation(plan.bench.experiment.modulation).error_rate
+    constellation = Constellation(plan.bench.experiment.modulation)
     rates, wrong, sent = [], [], 0.0
-    for streams in _streams(curve, channels, power_db, errors, modes):
+    for user in range(plan.users):
+        arguments = user, channels, power_db, errors, modes
+        sinr, shares = streams = _streams(curve, *arguments)
+        ber = constellation.error_rate(sinr)
+        cancels = curve.equaliser == "sic" and curve.name != LIMIT
+        if cancels and (pairs := cancelled_before(curve.scheme, user)):
+            # What cancelling adds to an SINR is what a wrong decision puts back.
+            linear = _streams(replace(curve, equaliser="mmse"), *arguments).sinr
+            relief = (1 / (1 + linear) - 1 / (1 + sinr)).clip(0) * (1 + 1 / (sinr + 1e-30)) ** 2
+            for later, earlier in pairs:
+                coupling = relief[:, later] * (1 + sinr[:, earlier])
+                ber[:, later] = constellation.error_rate_after(
+                    sinr[:, later], ber[:, earlier], coupling
+                )
         rates.append(_by_placement(streams.rates, channels))
-        wrong.append(_by_placement(streams.shares @ error_rate(streams.sinr), channels))
-        sent += streams.shares.sum()
+        wrong.append(_by_placement(shares @ ber, channels))
+        sent += shares.sum()
     return Calculated(np.stack(rates, axis=-1), np.sum(wrong, axis=0) / sent, modes)
 
 
@@ -50,7 +63,8 @@ def user_rates(
     modes: Whole | None = None,
 ) -> Real:
     """(placements, powers, users). Like a measured rate, it counts streams that ZF cannot part."""
-    streams = _streams(curve, channels, power_db, errors, modes)
+    users = range(curve.scheme.users)
+    streams = (_streams(curve, user, channels, power_db, errors, modes) for user in users)
     return np.stack([_by_placement(each.rates, channels) for each in streams], axis=-1)
 
 
@@ -76,20 +90,23 @@ def strongest_modes(channels: Complex, scheme: Scheme) -> Whole:
 
 
 def _streams(
-    curve: Curve, channels: Complex, power_db: ArrayLike, errors: Errors, modes: Whole | None
-) -> Iterator[StreamSinrs]:
-    """Each user's streams, with a case for each power and a draw for each subcarrier."""
+    curve: Curve,
+    user: int,
+    channels: Complex,
+    power_db: ArrayLike,
+    errors: Errors,
+    modes: Whole | None,
+) -> StreamSinrs:
+    """One user's streams, with a case for each power and a draw for each subcarrier."""
     amplitudes, scheme = 10 ** (np.asarray(power_db, float) / 20), curve.scheme
-    for user in range(scheme.users):
-        own = np.moveaxis(channels[:, user], -1, 1)
-        if modes is not None and modes.size:
-            own = np.take_along_axis(own, modes[:, user, None, None] - 1, axis=3)
-        draws = np.asarray(own.reshape(-1, *own.shape[2:]), complex)
-        if curve.name == LIMIT:  # One user at a time gets the power of all its transmit antennas.
-            snr = np.outer(amplitudes**2, power(draws[..., 0]) @ scheme.wanted[user])[:, None]
-            yield StreamSinrs(snr / (1 + errors.level * snr), np.array([1 / scheme.users]))
-        else:
-            yield stream_sinrs(scheme, user, draws, curve.equaliser, errors, amplitudes)
+    own = np.moveaxis(channels[:, user], -1, 1)
+    if modes is not None and modes.size:
+        own = np.take_along_axis(own, modes[:, user, None, None] - 1, axis=3)
+    draws = np.asarray(own.reshape(-1, *own.shape[2:]), complex)
+    if curve.name == LIMIT:  # One user at a time gets the power of all its transmit antennas.
+        snr = np.outer(amplitudes**2, power(draws[..., 0]) @ scheme.wanted[user])[:, None]
+        return StreamSinrs(snr / (1 + errors.level * snr), np.array([1 / scheme.users]))
+    return stream_sinrs(scheme, user, draws, curve.equaliser, errors, amplitudes)
 
 
 def _by_placement(values: Real, channels: Complex) -> Real:

@@ -269,7 +269,8 @@ class Receiver:
         edge = self._watch_antenna(samples, header, number, start)
         self._edgeless_frames = self._edgeless_frames + 1 if edge.late_samples is None else 0
         fault = self._fault(frame) or (loss_reasons.EDGE if edge.misplaced else "")
-        self._gain.observe(header, start, self._samples.end, not fault and tag == IDLE_TAG)
+        idle, switching = not fault and tag == IDLE_TAG, self._antenna.state is LockState.LOCKED
+        self._gain.observe(header, start, self._samples.end, idle, switching)
         still = self._is_still(start)
         settled = (still or self._antenna.state is LockState.LOCKED) and self._gain.done(start)
         self._surveying.frame(samples, frame, fault, settled)

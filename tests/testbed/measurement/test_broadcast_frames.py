@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import testbed
+from scheme import broadcast
 from testbed.measurement.summary import Summary
 from tests.benches import Trial
 from tests.closed_forms import broadcast_sum_rate
@@ -67,6 +68,26 @@ def test_sic_counts_the_bit_errors_of_cancelling_with_its_own_decisions(tmp_path
     expected = decision_feedback_ber(h.swapaxes(-1, -2) / np.sqrt([[3], [1]]), 100, rng)
     # Estimating the channel adds errors. Cancelling the known symbols would remove a third.
     assert 0.92 < summary.main.ber[0] / expected < 1.35
+
+
+@pytest.mark.parametrize(("antennas", "snr_db"), [(2, 10), (2, 20), (3, 20)])
+def test_a_calculation_counts_the_bit_errors_of_wrong_decisions_too(antennas, snr_db, tmp_path):
+    rng = np.random.default_rng(7)
+    h = gaussian(rng, 300, 2, antennas, antennas)
+    keys = {"experiment.power_db": [snr_db - 60], "experiment.choose_modes": False}
+    options = {"scheme": broadcast(2, antennas), "channels": h, "equaliser": "sic", "report": False}
+    run = testbed.calculate("sim-ideal", tmp_path, overrides=keys, **options)
+    shared_slots = np.array([[3]] * (antennas - 1) + [[1]])
+    expected = decision_feedback_ber(
+        h.swapaxes(-1, -2) / shared_slots**0.5, 10 ** (snr_db / 10), rng, 500
+    )
+    assert run.typed_summary.main.ber[0] == approx(expected, rel=0.2)
+
+
+def test_a_gain_that_was_set_before_the_antenna_locked_clips_no_frame(tmp_path):
+    h = np.tile([[0.2, 1.6j], [0.25, -1.2]], (1, 2, 1, 1)) * [[[[1, 1]]], [[[8, 1 / 8]]]]
+    keys = {"experiment_power_db": [0], "experiment_choose_modes": True}
+    assert not on_channels(tmp_path, h, experiment_frames_per_point=4, **keys).lost_frames
 
 
 def test_separate_radios_cost_neither_alignment_nor_alamoutis_code_much(tmp_path):
