@@ -1,6 +1,6 @@
 """Schemes as mathematics: constructions, certificates, equalisers and ideal rates."""
 
-from scheme.certificate import Certificate, certify
+from scheme.certificate import Certificate, bound, certify
 from scheme.constructions import (
     CONSTRUCTIONS,
     broadcast,
@@ -14,7 +14,6 @@ from scheme.constructions import (
     tdma,
 )
 from scheme.equalisers import EqualiserKind, equaliser
-from scheme.limits import bound
 from scheme.rates import ideal_sum_rate
 from scheme.table_checks import SchemeError
 from scheme.tables import Scheme

@@ -241,3 +241,30 @@ def check_channels(scheme: Scheme, shape: tuple[int, ...], kind: str) -> None:
             f"channels must end in {scheme.transmit_antennas} transmitters × at least "
             f"{scheme.mode_count} modes, but their shape is {shape}"
         )
+
+
+@lru_cache(maxsize=256)
+def equivalent_combs(scheme: Scheme, receiver: int) -> Indices:
+    """(combs, symbols): the first comb on which each wanted symbol has the same SINR as on this.
+
+    Such combs, like OFDMA's, share one calculation or measurement of the SINR. An SINR is a
+    rational function of the channel, so two that agree on one random channel agree on all. The
+    entry is −1 where a comb does not carry the symbol.
+    """
+    streams = reception(scheme, receiver)
+    carried = scheme.streams.carried[:, receiver, : scheme.symbol_counts[receiver]]
+    if scheme.comb_count == 1:
+        return np.zeros(carried.shape, np.int64)
+    shape = (1, scheme.transmit_antennas, scheme.mode_count, 2)
+    channel = np.random.default_rng(0).standard_normal(shape).view(complex)[..., 0]
+    signatures = streams.signatures(channel.repeat(scheme.comb_count, axis=0))
+    _, sinr = solve(signatures, streams.own, 0.1, "mmse")
+    same = np.isclose(sinr[:, None], sinr, rtol=1e-7, atol=0)
+    return np.where(carried, same.argmax(axis=1), -1)
+
+
+def distinct_combs(scheme: Scheme, receiver: int) -> list[tuple[int, float]]:
+    """One comb of each kind at this receiver, with the share of the band that the kind has."""
+    kinds = equivalent_combs(scheme, receiver)
+    _, combs, counts = np.unique(kinds, axis=0, return_index=True, return_counts=True)
+    return list(zip(combs.tolist(), (counts / len(kinds)).tolist(), strict=True))

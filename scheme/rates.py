@@ -4,19 +4,20 @@ Every calculated rate in the project comes from `stream_sinrs`.
 """
 
 from functools import lru_cache
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from scheme.certificate import certify
-from scheme.combs import distinct_combs
 from scheme.equalisers import (
     EqualiserKind,
     Indices,
     Matrices,
     cancellation,
     check_channels,
+    distinct_combs,
     reception,
     solve,
     with_conjugates,
@@ -170,3 +171,28 @@ def ideal_sum_rate(
         for k in range(scheme.users)
     )
     return np.reshape(rates, amplitudes.shape + gains.shape[:-3])
+
+
+def best_modes(
+    scheme: Scheme, receiver: int, channels: Matrices, error_level: float, kind: EqualiserKind
+) -> Indices:
+    """(placements, the scheme's modes): `choose_modes` for each of several placements."""
+    placements, subcarriers, antennas, modes = channels.shape
+    options = np.array(list(permutations(range(modes), scheme.mode_count)))
+    draws = channels.reshape(-1, antennas, modes)
+    rates = stream_sinrs(scheme, receiver, draws, kind, Errors(error_level), played=options).rates
+    return np.asarray(options[rates.reshape(-1, placements, subcarriers).sum(axis=2).argmax(0)] + 1)
+
+
+def choose_modes(
+    scheme: Scheme,
+    receiver: int,
+    channels: Matrices,
+    error_level: float = 0.0,
+    kind: EqualiserKind = "zf",
+) -> tuple[int, ...]:
+    """The antenna's modes, from 1, that give the highest rate as the scheme's mode 1, 2, ….
+
+    `channels` is (subcarriers, transmit antennas, modes). The rest is as for `user_rate`.
+    """
+    return tuple(best_modes(scheme, receiver, channels[None], error_level, kind)[0].tolist())

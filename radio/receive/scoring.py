@@ -15,8 +15,8 @@ from radio.arrays import Real, Whole, power
 from radio.device import Samples
 from radio.frame.ofdm import DATA
 from radio.frame.waveform import Waveform, comb_of_subcarriers
-from scheme.combs import equivalent_combs
 from scheme.compiled import compiled_twin_of
+from scheme.equalisers import equivalent_combs
 
 GROUP_SYMBOLS = 32
 """With this many symbols behind each SINR, its rate reads high by at most 0.023 bit."""

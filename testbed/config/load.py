@@ -15,6 +15,7 @@ from scheme import Scheme, SchemeError, construct
 from testbed import migration
 from testbed.config.bench import Bench
 from testbed.config.bundled import bundled_benches, bundled_path
+from testbed.config.files import read_toml
 from testbed.config.further_curves import (
     GivenCurves,
     check_names,
@@ -38,7 +39,6 @@ from testbed.config.schema import (
     TransmitterEntry,
 )
 from testbed.config.scheme_file import read_scheme
-from testbed.config.text_files import read_toml
 from testbed.config.typed_table import TableError, fold, shown, suggestion, validated
 from testbed.errors import InputError
 

@@ -11,7 +11,7 @@ import msgspec
 from msgspec import inspect as types
 
 from testbed.config.bench import Bench
-from testbed.config.text_files import toml_value
+from testbed.config.files import toml_value
 from testbed.config.typed_table import (
     TableError,
     field_name,

@@ -17,8 +17,18 @@ from numpy.typing import NDArray
 
 from scheme import Scheme, SchemeError, certify
 from scheme.table_checks import MAX_COMBS, MAX_SLOTS, MAX_SYMBOLS, MAX_USERS, as_table, check_size
-from testbed.config.array_files import array_format, field_of, find, numbers, read_arrays
-from testbed.config.text_files import FileError, Sheet, complex_number, read_sheet, read_text
+from testbed.config.files import (
+    FileError,
+    Sheet,
+    array_format,
+    complex_number,
+    field_of,
+    find,
+    numbers,
+    read_arrays,
+    read_sheet,
+    read_text,
+)
 from testbed.config.typed_table import TableError, fold, shown, validated
 from testbed.errors import InputError
 

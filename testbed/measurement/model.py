@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike
 from radio.arrays import Complex, Real, Whole, power
 from radio.frame.qam import Constellation
 from scheme import Scheme
-from scheme.mode_choice import best_modes
-from scheme.rates import NO_ERRORS, Errors, StreamSinrs, cancelled_before, stream_sinrs
+from scheme.rates import NO_ERRORS, Errors, StreamSinrs, best_modes, cancelled_before, stream_sinrs
 from testbed.config.curves import LIMIT, Curve
 from testbed.config.plan import Plan
 

@@ -7,7 +7,7 @@ from radio.arrays import power
 from radio.frame.ofdm import DATA
 from radio.frame.signals import IDLE_TAG
 from radio.receive import motion
-from scheme.mode_choice import choose_modes
+from scheme.rates import choose_modes
 from testbed.config.plan import Plan
 from testbed.nodes.decoding import ReceivedFrame, UserDecoder
 from testbed.protocol.messages import Assign, FrameReport, Prepare

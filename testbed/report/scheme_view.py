@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from scheme import Scheme, certify
-from scheme.certificate import losses
-from scheme.limits import best_known_limit
+from scheme.certificate import best_known_limit, losses
 from testbed.report.wording import counted, fraction
 
 _INEXACT = ", by singular values: the weights are not known exactly"

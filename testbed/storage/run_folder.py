@@ -18,8 +18,8 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from testbed import migration
-from testbed.config.array_files import npy_bytes
 from testbed.config.bench import Bench
+from testbed.config.files import npy_bytes
 from testbed.config.load import GIVEN_CHANNELS, GIVEN_SCHEME, in_folder, read_stored_bench
 from testbed.config.run_plan import RunPlan
 from testbed.config.scheme_file import read_scheme, scheme_json

@@ -19,7 +19,7 @@ from scheme import (
     paired,
     spread,
 )
-from scheme.limits import best_known_limit
+from scheme.certificate import best_known_limit
 from testbed.config.scheme_file import read_scheme, scheme_from_json, scheme_json
 from tests.closed_forms import broadcast_sum_rate
 from tests.radio.frames import gaussian

@@ -9,7 +9,7 @@ from pytest import approx
 from scheme import Scheme, SchemeError, certify, construct, equaliser, ideal_sum_rate, paired
 from scheme.baselines import BASELINES
 from scheme.certificate import losses
-from scheme.combs import distinct_combs
+from scheme.equalisers import distinct_combs
 from tests.radio.frames import gaussian
 
 MODES = [[1, 2, 1], [1, 1, 2]]

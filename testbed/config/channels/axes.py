@@ -20,10 +20,18 @@ from xarray import DataArray
 from radio.arrays import Complex, power
 from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
 from simulator.settings import ChannelAntennas, Model
-from testbed.config.array_files import Arrays, field_of, find, listed, numbers, read_arrays
 from testbed.config.channels import responses
 from testbed.config.channels.responses import EXPORT_FORMAT, MAX_TAPS, Band
-from testbed.config.text_files import MAX_VALUES, FileError
+from testbed.config.files import (
+    MAX_VALUES,
+    Arrays,
+    FileError,
+    field_of,
+    find,
+    listed,
+    numbers,
+    read_arrays,
+)
 from testbed.config.typed_table import shown
 
 LINK_AXES = ("placements", "rx", "tx", "modes")

@@ -15,7 +15,7 @@ from radio.arrays import Complex, Real, decibels, power
 from radio.frame.ofdm import SUBCARRIERS
 from simulator.settings import Model
 from testbed.config.channels.responses import ESTIMATE_NOISE, FIT_ERROR, Band, fitted_taps
-from testbed.config.text_files import MAX_VALUES, FileError
+from testbed.config.files import MAX_VALUES, FileError
 from testbed.errors import InputError
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 from radio.arrays import Complex, Real, power
 from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
 from radio.receive import sync
-from testbed.config.text_files import FileError
+from testbed.config.files import FileError
 
 EXPORT_FORMAT = 2
 """A run exports its fitted taps with this `format`, which marks a file whose `snr_db` applies."""

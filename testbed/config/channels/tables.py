@@ -18,14 +18,15 @@ from xarray import DataArray, concat
 
 from radio.arrays import Complex, Real
 from simulator.settings import Model
-from testbed.config.array_files import array_format, damaged
 from testbed.config.channels.axes import LIST_THE_ANTENNAS, import_array_file, standard_form
 from testbed.config.channels.responses import Band, on_subcarriers, undersampling
-from testbed.config.text_files import (
+from testbed.config.files import (
     MAX_VALUES,
     FileError,
     Sheet,
+    array_format,
     column_name,
+    damaged,
     read_sheet,
     read_text,
 )

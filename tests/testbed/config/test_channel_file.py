@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from scipy.io import savemat
 
-from testbed.config import array_files
+from testbed.config import files
 from testbed.errors import InputError
 from tests.testbed.config.channel_files import (
     damage,
@@ -183,8 +183,8 @@ def hang(_):
 
 @pytest.mark.parametrize("fault", [crash, hang])
 def test_a_reader_that_crashes_or_hangs_is_reported(monkeypatch, saved, fault):
-    monkeypatch.setattr(array_files, "MAX_CPU_S", 1)
-    monkeypatch.setattr(array_files, "_mat_entries", fault)
+    monkeypatch.setattr(files, "MAX_CPU_S", 1)
+    monkeypatch.setattr(files, "_mat_entries", fault)
     with pytest.raises(InputError, match="damaged"):
         read_channels(saved(H, "mat"))
 

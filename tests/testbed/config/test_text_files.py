@@ -1,6 +1,6 @@
 import pytest
 
-from testbed.config.text_files import read_text
+from testbed.config.files import read_text
 from testbed.errors import InputError
 
 TEXT = "# 2 µs\nusers = 4\n"

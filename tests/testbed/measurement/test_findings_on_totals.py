@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from radio.survey.results import LinkQuality
-from scheme.mode_choice import choose_modes
-from scheme.rates import user_rate
+from scheme.rates import choose_modes, user_rate
 from testbed.config.run_plan import load_plan
 from testbed.measurement.findings import method, modes
 from testbed.measurement.findings.evidence import Evidence
