@@ -16,7 +16,7 @@ from PIL import Image
 import scheme
 import testbed
 from testbed.report.figures.drawing import house_style
-from testbed.report.result_table import headline
+from testbed.report.wording import headline
 
 HERE = Path(__file__).parent
 BENCHES = ("sim-broadcast", "sim-four-antennas")
@@ -41,7 +41,7 @@ def svg(width, height, title, shapes):
 
 def text(x, y, words, anchor="middle", colour=INK, size=14, bold=False):
     look = f'text-anchor="{anchor}" fill="{colour}" font-size="{size}"'
-    weight = ' font-weight="bold"' * bold
+    weight = ' font-weight="bold"' if bold else ""
     return f'<text x="{x:g}" y="{y:g}" {look}{weight}>{words}</text>'
 
 
@@ -139,7 +139,7 @@ def main_figure(runs):
     top = max(figure.axes[0].get_ylim()[1] for figure in figures)
     panels = []
     for run, figure in zip(runs, figures, strict=True):
-        print("\n".join(headline(run.summary)))
+        print("\n".join(headline(run.typed_summary)))
         network = "Interference channel" if run.scheme.is_interference_channel else "Broadcast"
         title = f"{network}, {run.channels.shape[3]} antenna modes"
         with house_style():

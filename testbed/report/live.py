@@ -13,7 +13,6 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from testbed.config.curves import MAIN
 from testbed.config.run_plan import RunPlan
 from testbed.control.coordinator import Coordinator
 from testbed.storage.records import AnyRecord, Event, Failure, FrameResult, Loops, Placed
@@ -54,7 +53,7 @@ class LiveView:
         if isinstance(record, FrameResult):
             if record.fault:
                 self._lost[record.culprit] += 1
-            elif record.curve == MAIN and record.power == len(plan.waveform.power_db) - 1:
+            elif (record.curve, record.power) == (plan.main.name, len(plan.waveform.power_db) - 1):
                 for user in record.users:
                     self._sinr_db[plan.receivers[user.receiver]] = float(np.mean(user.sinr_db))
         elif isinstance(record, Loops):

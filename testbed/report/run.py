@@ -21,7 +21,7 @@ from testbed.measurement.results import chosen_modes, tidy, values
 from testbed.measurement.summarising import Ending, measured_results, summarise
 from testbed.measurement.summary import Summary
 from testbed.measurement.totals import Totals
-from testbed.report.result_table import result_table
+from testbed.report.wording import result_table
 from testbed.storage import calculation, run_folder
 from testbed.storage.channel_export import channel_file
 from testbed.storage.run_folder import CHANNELS, FIGURES, SUMMARY, write_whole
@@ -120,12 +120,12 @@ class Run:
         Without `stamp`, only a saved file's metadata says whether the run was simulated. `plain`
         leaves out the window's shading and the slope in the legend.
         """
-        from testbed.report.figures import catalogue
+        from testbed.report.figures import draw
 
-        catalogue.check_name(name)
-        for _, figure in catalogue.draw(self, [name], stamp, plain):
-            return figure
-        raise InputError(f"{self.folder} has nothing to show in {name!r}. Its report says why.")
+        ((_, figure),) = draw(self, [name], stamp, plain)
+        if isinstance(figure, str):
+            raise InputError(f"{self.folder} has nothing to show in {name!r}. {figure}".strip())
+        return figure
 
     def save_figures(
         self,
@@ -136,13 +136,13 @@ class Run:
         plain: bool = False,
     ) -> list[Path]:
         """Write every figure as pdf, svg or png into `out`, or else the run's `figures/`."""
-        from testbed.report.figures import catalogue
+        from testbed.report.figures import draw
         from testbed.report.figures.drawing import check_formats
 
         folder, kinds = Path(out or self.folder / FIGURES), check_formats(formats)
         if folder.is_file():
             raise InputError(f"{folder} is a file. Name a folder for the figures.")
-        drawn = catalogue.draw(self, stamp=stamp, plain=plain)
+        drawn = ((n, f) for n, f in draw(self, (), stamp, plain) if not isinstance(f, str))
         return [path for name, figure in drawn for path in figure.write(folder, name, kinds)]
 
     def __str__(self) -> str:
@@ -153,12 +153,11 @@ class Run:
         return f"<Run {summary.name!r} ({summary.evidence}) in {self.folder}>"
 
     def _repr_html_(self) -> str:
-        from testbed.report.figures import catalogue
-        from testbed.report.page import page
+        from testbed.report.figures import draw
+        from testbed.report.writing import page
 
-        drawn = catalogue.draw(self, ["sum-rate", "gain", "user-rates", "user-rate-cdf"])
-        images = {name: figure.embedded() for name, figure in drawn}
-        return page("notebook.html", text=str(self), images=images)
+        figures = dict(draw(self, ["sum-rate", "gain", "user-rates", "user-rate-cdf"]))
+        return page("notebook.html", text=str(self), figures=figures)
 
 
 def load_run(folder: str | Path) -> Run:

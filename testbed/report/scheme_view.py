@@ -37,26 +37,26 @@ def describe(scheme: Scheme) -> str:
 def scheme_size(scheme: Scheme) -> str:
     """Such as "4 users, 3 slots, 1 symbol per user, 2 antenna modes"."""
     fewest, combs = scheme.streams.carried.sum(axis=2).min(), scheme.comb_count
-    symbols = f"{fewest} to " * int(fewest < scheme.symbols) + counted(scheme.symbols, "symbol")
+    symbols = counted(scheme.symbols, "symbol")
+    if fewest < scheme.symbols:
+        symbols = f"{fewest} to {symbols}"
     parts = [f"{scheme.users} users", counted(scheme.slots, "slot")]
     if not scheme.is_interference_channel:
         parts.insert(1, counted(scheme.transmit_antennas, "transmit antenna"))
-    parts.append(f"{symbols} per user" + f" on each of {combs} combs" * (combs > 1))
+    parts.append(f"{symbols} per user" + (f" on each of {combs} combs" if combs > 1 else ""))
     return ", ".join([*parts, counted(scheme.mode_count, "antenna mode")])
 
 
 def destination(scheme: Scheme, antenna: int, mask: int) -> str:
     """A stream's comb and receiver, such as "comb 1 to rx 2", unless the scheme implies them."""
-    comb = f"comb {scheme.combs[antenna, mask]} " * (scheme.comb_count > 1)
+    comb = f"comb {scheme.combs[antenna, mask]} " if scheme.comb_count > 1 else ""
     receiver = "" if scheme.is_interference_channel else f"to rx {scheme.to[antenna, mask]}"
     return (comb + receiver).strip()
 
 
 def weight_text(weight: complex) -> str:
     """A weight to three digits, or a dot for zero."""
-    real, imaginary = (
-        part * (abs(part) > 1e-9 * abs(weight)) for part in (weight.real, weight.imag)
-    )
+    real, imaginary = (x if abs(x) > 1e-9 * abs(weight) else 0 for x in (weight.real, weight.imag))
     if not imaginary:
         return f"{real:.3g}" if real else "."
     return f"{real:.3g}{imaginary:+.3g}j" if real else f"{imaginary:.3g}j"
@@ -69,11 +69,8 @@ def _grid(scheme: Scheme) -> list[str]:
     streams: dict[str, Any] = {}
     for antenna, mask in np.argwhere(scheme.to):
         route = f"tx {antenna + 1} {destination(scheme, antenna, mask)}".strip()
-        label, weights = (
-            f"{route} symbol {scheme.symbol[antenna, mask]}",
-            scheme.masks[antenna, mask],
-        )
-        streams[label] = streams.get(label, 0) + weights
+        label = f"{route} symbol {scheme.symbol[antenna, mask]}"
+        streams[label] = streams.get(label, 0) + scheme.masks[antenna, mask]
     marks = ["*" if slot + 1 in scheme.conjugated else "." for slot in range(scheme.slots)]
     margin = max(17, *map(len, streams)) + 1
 

@@ -1,19 +1,18 @@
-"""Writes a run's figures, its page and its tables into its folder."""
+"""Renders the HTML pages, and writes a run's figures, page and tables into its folder."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import jinja2
 import numpy as np
 
 from testbed.backends.evidence import CALCULATED
 from testbed.config.load import bench_toml
 from testbed.measurement.summary import COLUMNS
-from testbed.report.figures import catalogue
+from testbed.report import figures, wording
 from testbed.report.figures.styles import curve_styles
-from testbed.report.page import page
-from testbed.report.scheme_view import scheme_size
 from testbed.storage.csv_text import csv_bytes, csv_rows
 from testbed.storage.run_folder import FIGURES, REPORT, write_whole
 
@@ -24,27 +23,35 @@ _USER_COLUMNS = ("evidence", "curve", "power_db", "placement", "user", "rate", "
 _BATCH = 1000
 
 
+def page(template: str, **values: object) -> str:
+    """One of `templates/`, as a single file that works offline. Text from a user is escaped."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("testbed.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["fixed"] = lambda value, digits: f"{value:z.{digits}f}".replace("-", "−")
+    return templates.get_template(template).render(values, wording=wording)
+
+
 def write_report(run: Run) -> None:
     """Write `report.html`, `figures/*.pdf` and the CSV files. A full disk raises `RunError`."""
     write_whole(run.folder / "curves.csv", csv_bytes(COLUMNS, run.table()))
     write_whole(run.folder / "users.csv", _user_rows(run))
-    images = {}
-    for name, figure in catalogue.draw(run):
-        figure.write(run.folder / FIGURES, name, ["pdf"])
-        images[name] = figure.embedded()
+    drawn = dict(figures.draw(run))
+    for name, figure in drawn.items():
+        if not isinstance(figure, str):
+            figure.write(run.folder / FIGURES, name, ["pdf"])
     text = page(
         "report.html",
+        run=run,
         summary=run.typed_summary,
         styles=curve_styles(run.typed_summary),
-        bench=run.bench,
-        scheme=run.scheme,
-        scheme_size=scheme_size,
-        tested=run.plan.tested,
-        kept=len(run.channels),
-        parts=run.totals.parts,
-        node_versions=run.totals.radios.versions,
         bench_toml=bench_toml(run.bench),
-        images=images,
+        figures=drawn,
+        catalogue=figures.catalogue(),
     )
     write_whole(run.folder / REPORT, text)
 
@@ -52,14 +59,13 @@ def write_report(run: Run) -> None:
 def _user_rows(run: Run) -> Iterator[bytes]:
     """Each user's rate and modes at each placement, at the top of the fitted window.
 
-    A calculation has millions, so the cells that hold only numbers are formatted directly.
+    A calculation can have millions of rows, so the numbers are formatted without the csv module.
     """
     yield csv_rows([_USER_COLUMNS])
     summary = run.typed_summary
     for name, curve in summary.curves.items():
-        start = csv_rows(
-            [(CALCULATED if curve.omitted else summary.evidence, name, curve.power_db[curve.top])]
-        ).rstrip()
+        evidence = CALCULATED if curve.omitted else summary.evidence
+        start = csv_rows([(evidence, name, curve.power_db[curve.top])]).rstrip()
         rates = run.rates[name][:, curve.top]
         modes = run.modes.get(name, np.zeros((*rates.shape, 0)))
         rate = b"%.7g" if summary.calculated else b"%a"

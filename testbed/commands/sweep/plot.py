@@ -1,205 +1,231 @@
-"""A sweep's figures: DoF, sum rate and gain against its first key, with lines for the others."""
+"""A sweep's figures: slope, sum rate and gains against its first key, with a colour per group.
+
+A group is the points that share the values of the other keys.
+"""
+
+from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from radio.arrays import Real
 from testbed.commands.sweep.grid import value_text
-from testbed.commands.sweep.table import Sweep, column_of, left_out
-from testbed.config.curves import LABELS, MAIN, Role, role_of
-from testbed.report.figures.drawing import (
-    COLOURS,
-    COLUMN_IN,
-    GREY,
-    LEGEND_ROW_IN,
-    PaperFigure,
-    house_style,
-    new_figure,
-)
-from testbed.report.figures.styles import curve_styles
-from testbed.report.wording import counted, shortened
+from testbed.config.curves import LABELS, Role, role_of
+from testbed.report.figures.curves import SAME_SNR_DB
+from testbed.report.figures.drawing import GREY, PaperFigure, Style, house_style
+from testbed.report.figures.styles import COLOURS, curve_styles, distinct_colours
+from testbed.report.wording import counted, short_label, shortened
 from testbed.storage.run_folder import FIGURES
 
-MAX_TICKS = 12
-MAX_LABEL = 28
-MAX_SNR_SPREAD_DB = 4
-LOGARITHMIC_SPAN = 100
+if TYPE_CHECKING:
+    from testbed.commands.sweep.table import Row, Sweep
+
+MAX_TICKS, MAX_LABEL, LOGARITHMIC_SPAN = 12, 20, 100
+SNR_KEY = "simulator.snr_db"
+"""This sets the SNR at full power, but curves are compared at the top of the window."""
 
 QUANTITIES = {
-    "dof": "DoF (fitted slope)",
-    "sum_rate": "Sum rate{at}\n(bit per slot and subcarrier)",
-    "gain": "Gain over the best baseline{at}",
-    "net_gain": "Net gain over the best baseline{at}",
+    "dof": "Slope, fitted up to {snr}\n(bit per doubling of power)",
+    "sum_rate": "Sum rate at {snr}\n(bit per slot and subcarrier)",
+    "gain": "Gain at {snr}\nover {over}",
+    "net_gain": "Net gain at {snr}\nover {over}",
 }
 """What has a figure of its own, with the label of its axis."""
 
-Style = dict[str, Any]
-
-_CERTIFIED: Style = {"marker": "_", "linestyle": (0, (1, 2)), "linewidth": 0.7, "ms": 7}
-_CAPS: Style = {"marker": "_", "linestyle": "", "ms": 3.5, "mew": 0.8, "zorder": 1.9}
-_NET: Style = {"mfc": "white", "linestyle": "--", "linewidth": 0.7}
+_CERTIFIED: Style = {"marker": "_", "linestyle": (0, (1, 2)), "linewidth": 0.7, "markersize": 7}
 _UNITS = {"db": "dB", "hz": "Hz", "ppm": "ppm", "ns": "ns", "us": "µs", "ms": "ms", "s": "s"}
 _UNITS |= {"deg": "degrees", "m": "m", "samples": "samples"}
-_CAPITALS = {"snr": "SNR", "evm": "EVM", "dc": "DC", "rx": "receive", "tx": "transmit"}
+_WORDS = {"snr": "SNR", "evm": "EVM", "dc": "DC", "rx": "receive", "tx": "transmit"}
+
+
+def quantities(sweep: Sweep) -> list[str]:
+    """The `QUANTITIES` that some point has."""
+    tested = [curve for summary in sweep.summaries for curve in summary.tested.values()]
+    return [name for name in QUANTITIES if any(getattr(c, name) is not None for c in tested)]
 
 
 def write_figures(sweep: Sweep, kinds: Sequence[str], stamp: bool) -> None:
     """Write the overview, and each quantity that the sweep has into `figures/`."""
     sweep_figure(sweep, stamp).write(sweep.folder, "sweep", ("pdf", "png"))
-    for quantity in QUANTITIES:
-        if any(row[column_of(MAIN, quantity)] is not None for row in sweep.rows):
-            figure = quantity_figure(sweep, quantity, stamp)
-            figure.write(sweep.folder / FIGURES, quantity.replace("_", "-"), kinds)
+    for quantity in quantities(sweep):
+        figure = quantity_figure(sweep, quantity, stamp)
+        figure.write(sweep.folder / FIGURES, quantity.replace("_", "-"), kinds)
 
 
-@house_style()
 def sweep_figure(sweep: Sweep, stamp: bool = True) -> PaperFigure:
-    """The overview: DoF, sum rate and both gains, side by side."""
-    lines, figure = _Lines(sweep), new_figure(3.0, 2 * COLUMN_IN)
-    quantities = ["dof", "sum_rate"] + ["gain"] * any(each.compared for each in sweep.summaries)
-    keys: dict[object, Style] = {}
-    for axes, quantity in zip(figure.subplots(1, len(quantities)), quantities, strict=True):
-        keys |= lines.draw(axes, quantity)
-        if quantity == "gain":
-            lines.plot(axes, "net_gain", {name: s | _NET for name, s in lines.tested.items()})
-            keys["net"] = _NET | {"label": "Net gain", "marker": "o"}
-    return lines.finish(figure, keys.values(), 6, stamp)
+    """The overview, with a panel for each quantity."""
+    shown = list(QUANTITIES) if "gain" in quantities(sweep) else ["dof", "sum_rate"]
+    return _figure(sweep, shown, stamp)
 
 
-@house_style()
 def quantity_figure(sweep: Sweep, quantity: str, stamp: bool = True) -> PaperFigure:
     """One of `QUANTITIES`, as wide as a journal's column."""
-    lines, figure = _Lines(sweep), new_figure()
-    keys = lines.draw(figure.subplots(), quantity)
-    legend_rows = math.ceil(len(keys) / 3) + (2 + len(lines.groups) // 3 if lines.others else 0)
-    figure.set_figheight(figure.get_figheight() + legend_rows * LEGEND_ROW_IN)
-    return lines.finish(figure, keys.values(), 3, stamp)
+    return _figure(sweep, [quantity], stamp)
 
 
-class _Lines:
-    """A line for each curve and each combination of the other keys, which then sets the colour."""
-
-    def __init__(self, sweep: Sweep) -> None:
-        self.sweep, self.others = sweep, sweep.keys[1:]
-        self.groups: dict[tuple[str, ...], list[dict[str, Any]]] = {}
-        for row in sweep.rows:
-            values = tuple(value_text(row[key]) for key in self.others)
-            self.groups.setdefault(values, []).append(row)
-        self.named = bool(self.others) and len(self.groups) <= len(COLOURS)
-        self.styles = curve_styles(*sweep.summaries, monochrome=bool(self.others))
-        for name, style in self.styles.items():
-            # The main curve is named by its construction only at points that have further curves.
-            labels = {each.curves[name].label for each in sweep.summaries if name in each.curves}
-            labels -= {LABELS[MAIN]} if name == MAIN else set()
-            style["label"] = labels.pop() if len(labels) == 1 else LABELS.get(name, name)
-        self.tested = {n: s for n, s in self.styles.items() if role_of(n) is Role.UNDER_TEST}
-        self.styles = self.tested | self.styles
-
-    def draw(self, axes: Axes, quantity: str) -> dict[object, Style]:
-        """Draw a quantity with its labels, and return the styles for the legend."""
-        styles = self.tested if quantity.endswith("gain") else self.styles
-        self.plot(axes, quantity, styles)
-        axes.set_ylabel(QUANTITIES[quantity].format(at=self._at_snr()))
-        keys: dict[object, Style] = {("curve", name): style for name, style in styles.items()}
-        if quantity == "dof":
-            colours = {n: {"color": s["color"]} if "color" in s else {} for n, s in styles.items()}
-            certified = {name: colours[name] | _CERTIFIED for name in reversed(self.tested)}
-            self.plot(axes, "certified_dof", certified)  # The main curve's lies on top.
-            keys["certified"] = _CERTIFIED | {"label": "Certified"}
-        elif quantity == "sum_rate":
-            axes.set_ylim(0, 1.08 * max(axes.get_ylim()[1], 1))
-        else:
-            axes.axhline(1, color="black", linewidth=0.6)
-        return keys
-
-    def plot(self, axes: Axes, quantity: str, styles: dict[str, Style]) -> None:
-        """A failed point leaves a gap, but a line passes a point where its curve is left out."""
-        first = self.sweep.keys[0]
-        for n, rows in enumerate(self.groups.values()):
-            x, joined = _abscissa(axes, first, [row[first] for row in rows])
-            x += 0 if joined else 0.5 * ((n + 0.5) / len(self.groups) - 0.5)
-            for curve, own in styles.items():
-                style: Style = {"color": COLOURS[n if self.named else 0], **own}
-                style |= {} if joined else {"linestyle": ""}
-                kept = [i for i in np.argsort(x) if curve not in left_out(rows[i])]
-                y, low, high = (
-                    np.array([rows[i].get(column_of(curve, quantity + end)) for i in kept], float)
-                    for end in ("", "_low", "_high")
-                )
-                axes.plot(x[kept], y, **style)
-                axes.vlines(x[kept], low, high, style["color"], linewidth=0.8)
-                for end in (low, high):  # Caps tell overlapping bars apart.
-                    axes.plot(x[kept], end, color=style["color"], **_CAPS)
-
-    def finish(
-        self, figure: PaperFigure, keys: Iterable[Style], columns: int, stamp: bool
-    ) -> PaperFigure:
-        """Add the legend and the stamp."""
-        handles = [Line2D([], [], **Style(color=GREY) | style) for style in keys]
-        if self.named:
-            for name, colour in zip(self.groups, COLOURS, strict=False):
-                label = shortened(", ".join(name), MAX_LABEL)
-                handles.append(Line2D([], [], color=colour, label=label, linewidth=3))
-        words = ", ".join(map(_in_words, self.others))
-        title = f"One {'colour' if self.named else 'line'} for each: {words}" if words else None
-        labels = [str(handle.get_label()) for handle in handles]
-        columns = min(columns, max(1, 22 * columns // (max(map(len, labels), default=0) + 2)))
-        place: dict[str, Any] = {"loc": "outside lower center", "title_fontsize": 7}
-        figure.legend(handles, labels, title=title, ncols=columns, **place)
-        return figure.stamp(self._stamp(), stamp)
-
-    def _at_snr(self) -> str:
-        """The SNR at which the curves are compared, unless it differs widely between points."""
-        snr_db = [round(row["snr_db"]) for row in self.sweep.rows if row["snr_db"] is not None]
-        if not snr_db or max(snr_db) - min(snr_db) > MAX_SNR_SPREAD_DB:
-            return ",\nat the top of the window"
-        return f" at {_span(snr_db)} dB"
-
-    def _stamp(self) -> str:
-        rows, failed = self.sweep.rows, self.sweep.failed
-        text = f"{rows[0]['evidence'].capitalize()}: {counted(len(rows), 'point')}"
-        if placements := [summary.placements for summary in self.sweep.summaries]:
-            text += f" of {_span(placements)} placement{'s' * (max(placements) > 1)}"
-        if any(row[column_of(MAIN, "sum_rate_low")] is not None for row in rows):
-            text += ", 95% intervals"
-        return text + (f", {failed} without a result" if failed else "")
+@house_style()
+def _figure(sweep: Sweep, shown: list[str], stamp: bool) -> PaperFigure:
+    labels = {key: _value_labels(sweep, key) for key in sweep.keys}
+    groups: dict[str, list[Row]] = defaultdict(list)
+    for row in sweep.rows:
+        values = (f"{_in_words(k)}: {labels[k][value_text(row[k])]}" for k in sweep.keys[1:])
+        groups[", ".join(values)].append(row)
+    ticks = [] if _is_numeric(sweep) else list(labels[sweep.keys[0]].values())
+    slanted = len("".join(ticks)) > 36
+    below_in, rows = 0.95 if slanted else 0.45, math.ceil(len(shown) / 2)
+    figure = PaperFigure([2.15] * rows, [0, below_in][:rows], len(shown) // rows, below_in=below_in)
+    for axes, quantity in zip(figure.axes, shown, strict=True):
+        _scale_abscissa(axes, sweep, ticks, slanted)
+        _plot(figure, axes, sweep, quantity, list(groups.values()))
+    if "dof" in shown:
+        figure.add_key(_CERTIFIED | {"label": "Certified DoF"})
+    if len(groups) > 1:
+        keys = list(zip(groups, distinct_colours(len(groups)), strict=True))
+        for label, colour in keys[:: math.ceil(len(keys) / len(COLOURS))]:
+            figure.add_key({"label": label, "color": colour, "linewidth": 3})
+    text = f"{sweep.rows[0]['evidence'].capitalize()}: {counted(len(sweep.rows), 'point')}"
+    if counts := sorted({summary.placements for summary in sweep.summaries}):
+        least = f"{counts[0]:,} to " if counts[1:] else ""
+        text += f" of {least}{counted(counts[-1], 'placement')}"
+    text += ", 95% intervals" if figure.bars else ""
+    text += f", {sweep.failed} without a result" if sweep.failed else ""
+    return figure.finish(text, stamp)
 
 
-def _span(values: list[int]) -> str:
-    return " to ".join(f"{value:,}" for value in sorted({min(values), max(values)}))
+def _plot(
+    figure: PaperFigure, axes: Axes, sweep: Sweep, quantity: str, groups: list[list[Row]]
+) -> None:
+    """Draw one quantity of each curve and group, and label it."""
+    numeric, is_gain = _is_numeric(sweep), quantity.endswith("gain")
+    drawn: dict[str, list[list[tuple[float, float, Row]]]] = defaultdict(list)
+    for name, style in _styles(sweep).items():
+        tested = role_of(name) is Role.UNDER_TEST
+        if is_gain and not tested:
+            continue
+        style |= {} if numeric else {"linestyle": "none"}
+        figure.add_key(style | {"color": GREY} if groups[1:] else style)
+        colours = distinct_colours(len(groups)) if groups[1:] else [style["color"]]
+        cells = [[sweep.estimate(row, name, quantity) for row in rows] for rows in groups]
+        if groups[1:] and numeric and cells.count(cells[0]) == len(cells):
+            colours = [GREY]  # The other keys do not affect this curve, so it is drawn once.
+        for n, (rows, own, colour) in enumerate(zip(groups, cells, colours, strict=False)):
+            x = _abscissa(sweep, rows) + (0 if numeric else ((n + 0.5) / len(groups) - 0.5) / 2)
+            # A failed point leaves a gap, but a line passes a point that lacks its curve.
+            kept = [i for i in np.argsort(x) if rows[i]["error"] or own[i][0] is not None]
+            y, look = np.array([own[i][0] for i in kept], float), style | {"color": colour}
+            figure.plot_curve(axes, x[kept], y, [own[i][1] for i in kept], look)
+            points = zip(x[kept], y, (rows[i] for i in kept), strict=True)
+            drawn[name].append([point for point in points if not point[2]["error"]])
+            if quantity == "dof" and tested:
+                limits = np.array([sweep.estimate(rows[i], name, "certified_dof")[0] for i in kept])
+                axes.plot(x[kept], limits.astype(float), color=colour, **_CERTIFIED)
+    _label(figure, axes, sweep, quantity, drawn)
+    if is_gain:
+        axes.axhline(1, color="black", linewidth=0.6)
+    # The axis ends on ticks, so that every point lies between two of them.
+    low, high = axes.get_ylim()
+    low = low if is_gain else min(0, axes.dataLim.y0)
+    ticks = MaxNLocator(9, steps=[1, 2, 5, 10]).tick_values(low, high)
+    axes.set(yticks=ticks, ylim=(ticks[0], ticks[-1]))
 
 
-def _in_words(key: str) -> str:
-    """Such as "Delay spread (ns)" for simulator.delay_spread_ns."""
-    *words, last = re.split(r"[._]", re.sub(r"^(simulator|experiment|scheme|radio)\.", "", key))
-    unit = f" ({_UNITS[last]})" if last in _UNITS and words and "per" not in words else ""
-    text = " ".join(_CAPITALS.get(word, word) for word in (words if unit else [*words, last]))
-    return text[:1].upper() + text[1:] + unit
+def _label(
+    figure: PaperFigure,
+    axes: Axes,
+    sweep: Sweep,
+    quantity: str,
+    drawn: dict[str, list[list[tuple[float, float, Row]]]],
+) -> None:
+    """Name the SNR and the best baseline on the axis or, where they vary, beside the points."""
+    curve, lines = next(iter(drawn.items()), ("", []))
+    rows = [row for row in sweep.rows if not row["error"]]
+    snr_db = [row["snr_db"] for row in rows]
+    on_abscissa = sweep.keys[0] == SNR_KEY
+    varies = not rows or np.ptp(snr_db) > SAME_SNR_DB
+    snr = "each point's SNR" if varies else f"{np.mean(snr_db):z.0f} dB"
+    best = {row["point"]: sweep.estimate(row, curve, f"{quantity}_over")[0] for row in rows}
+    names = set(best.values()) - {None}
+    over = LABELS[next(iter(names))] if len(names) == 1 else "the best baseline"
+    axes.set_ylabel(QUANTITIES[quantity].format(snr=snr, over=over))
+
+    def note(row: Row) -> str:
+        at = f"{row['snr_db']:z.0f} dB" if varies and not on_abscissa else ""
+        return f"{short_label(best[row['point']]) if len(names) > 1 else ''} {at}".strip()
+
+    for line in lines[: len(COLOURS)]:
+        figure.add_notes(axes, [(x, y, note(row)) for x, y, row in line if note(row)])
 
 
-def _abscissa(axes: Axes, key: str, values: list[Any]) -> tuple[Real, bool]:
-    """Each value's position, and whether the values are numbers that a line may join."""
-    axes.set_xlabel("Number of users, K" if key == "scheme.users" else _in_words(key))
-    if all(type(value) in (int, float) and math.isfinite(value) for value in values):
-        if min(values) > 0 and max(values) > LOGARITHMIC_SPAN * min(values):
+def _styles(sweep: Sweep) -> dict[str, Style]:
+    """Each curve's style. If its label differs between points, it gets its built-in label."""
+    styles = curve_styles(*sweep.summaries)
+    for name, style in styles.items():
+        if len({each.curves[name].label for each in sweep.summaries if name in each.curves}) > 1:
+            style["label"] = LABELS.get(name, name)
+    return styles
+
+
+def _is_numeric(sweep: Sweep) -> bool:
+    """Whether the first key's values are numbers, which a line may join."""
+    values = (row[sweep.keys[0]] for row in sweep.rows)
+    return all(type(value) in (int, float) and math.isfinite(value) for value in values)
+
+
+def _abscissa(sweep: Sweep, rows: list[Row]) -> Real:
+    """The position of each point of a group."""
+    if not _is_numeric(sweep):
+        return np.arange(len(rows), dtype=float)
+    return np.array(
+        [row["snr_db" if sweep.keys[0] == SNR_KEY else sweep.keys[0]] for row in rows], float
+    )
+
+
+def _scale_abscissa(axes: Axes, sweep: Sweep, ticks: list[str], slanted: bool) -> None:
+    key = sweep.keys[0]
+    axes.set_xlabel(_in_words(key))
+    if ticks:
+        step = math.ceil(len(ticks) / MAX_TICKS)
+        slant: Style = {"rotation": 30, "ha": "right"} if slanted else {}
+        axes.set_xticks(range(0, len(ticks), step), ticks[::step], **slant)
+        axes.set_xlim(-0.5, len(ticks) - 0.5)
+    elif key == SNR_KEY:
+        axes.set_xlabel("SNR of one link at which the curves are compared (dB)")
+    else:
+        values = sorted({row[key] for row in sweep.rows})
+        axes.update_datalim([(value, 1) for value in values], updatey=False)
+        if 0 < LOGARITHMIC_SPAN * values[0] < values[-1]:
             axes.set_xscale("log")
             axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         elif all(isinstance(value, int) for value in values):
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-            if max(values) - min(values) <= MAX_TICKS:
+            if values[-1] - values[0] <= MAX_TICKS:
                 axes.set_xticks(values)
-        axes.update_datalim([(value, 1) for value in values], updatey=False)
-        return np.array(values, float), True
-    step = math.ceil(len(values) / MAX_TICKS)
-    labels = [shortened(value_text(value), MAX_LABEL) for value in values[::step]]
-    slant: dict[str, Any] = {"rotation": 25, "ha": "right"} if len("".join(labels)) > 36 else {}
-    axes.set_xticks(range(0, len(values), step), labels, **slant)
-    axes.set_xlim(-0.5, len(values) - 0.5)
-    return np.arange(len(values), dtype=float), False
+
+
+def _value_labels(sweep: Sweep, key: str) -> dict[str, str]:
+    """Each value's label, by its text. A long list or table is named by its first point."""
+    labels: dict[str, str] = {}
+    for row in sweep.rows:
+        text = value_text(row[key])
+        unwieldy = len(text) > MAX_LABEL and isinstance(row[key], list | tuple | dict)
+        labels.setdefault(
+            text, f"as at point {row['point']}" if unwieldy else shortened(text, MAX_LABEL)
+        )
+    return labels
+
+
+def _in_words(key: str) -> str:
+    """Such as "Delay spread (ns)" for simulator.delay_spread_ns."""
+    if key == "scheme.users":
+        return "Number of users"
+    *words, last = re.split(r"[._]", re.sub(r"^(simulator|experiment|scheme|radio)\.", "", key))
+    unit = f" ({_UNITS[last]})" if last in _UNITS and words and "per" not in words else ""
+    text = " ".join(_WORDS.get(word, word) for word in (words if unit else [*words, last]))
+    return text[:1].upper() + text[1:] + unit

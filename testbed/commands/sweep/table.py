@@ -1,62 +1,57 @@
-"""A sweep's results as rows, as CSV and as text."""
+"""A sweep's results as rows, as labelled arrays, as CSV and as text."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from scheme.baselines import BASELINES
+import xarray as xr
+
 from testbed.commands.sweep.grid import value_text
-from testbed.config.curves import CONTROL, MAIN, Role, role_of
+from testbed.config.curves import Role, role_of
 from testbed.errors import InputError
 from testbed.measurement.intervals import Interval
 from testbed.measurement.summary import Summary
-from testbed.report.result_table import aligned
-from testbed.report.wording import estimate, ratio, verdict
+from testbed.report import wording
+from testbed.report.run import load_run
 from testbed.storage.csv_text import csv_bytes
 
-_PER_CURVE = ("dof", "dof_low", "dof_high", "sum_rate", "net_sum_rate")
-_GAIN = ("gain", "gain_low", "gain_high", "gain_over")
-_NET_GAIN = tuple(f"net_{column}" for column in _GAIN)
-_RATE_INTERVAL = ("sum_rate_low", "sum_rate_high")
-_RATIO = ("ratio", "ratio_low", "ratio_high")
-_CI = "95% interval"
-_SHOWN = ("certified", "slope", _CI, "gain", _CI, "net gain", _CI, "over", "sum rate", _CI)
+if TYPE_CHECKING:
+    from testbed.report.figures.drawing import PaperFigure
+
+Row = dict[str, Any]
+
+_ALWAYS = ("bia", "tdma", "ofdma", "tin", "static")
+"""These curves have columns even if no point has them. The first is the main curve."""
+
+_OF_POINT = (
+    *("placements", "placements_failed", "snr_db", "floor_snr_db", "frames", "frames_lost"),
+    *("verdict", "verdict_curve", "verdict_over", "verdict_outcome"),
+    *("findings", "warnings", "left_out", "error"),
+)
+_ENDS = ("", "_low", "_high")
+_RATES = (*(name + end for name in ("dof", "sum_rate") for end in _ENDS), "net_sum_rate")
+_GAINS = ("certified_dof", *(g + end for g in ("gain", "net_gain") for end in (*_ENDS, "_over")))
+_RATIO = tuple("ratio" + end for end in _ENDS)
+_OUTCOMES = {"beats": "beats", "loses": "loses to", "undecided": "undecided against"}
 
 
 def column_of(curve: str, quantity: str) -> str:
-    """The name of a curve's column. Those of the main curve's gains and certificate are bare."""
-    bare = curve == MAIN and quantity in ("certified_dof", *_GAIN, *_NET_GAIN)
-    return quantity if bare else f"{curve}_{quantity}"
-
-
-def _columns_of(curves: Iterable[str], quantities: Sequence[str] = _PER_CURVE) -> list[str]:
-    return [column_of(curve, quantity) for curve in curves for quantity in quantities]
-
-
-# These columns keep the places that they had in release 0.2.0. Any other curve's columns follow.
-_FIXED_COLUMNS = (
-    *("certified_dof", "placements", "snr_db"),
-    *_columns_of([MAIN, *list(BASELINES)[:1], CONTROL]),
-    *("floor_snr_db", "frames", "frames_lost", "warnings", "error", *_GAIN),
-    *_columns_of(list(BASELINES)[1:3]),
-    *("placements_failed", "findings", *_NET_GAIN, "verdict"),
-)
+    """The name of a curve's column. The main curve's gains and certificate have no prefix."""
+    return quantity if curve == _ALWAYS[0] and quantity in _GAINS else f"{curve}_{quantity}"
 
 
 def _columns(curves: Iterable[str]) -> list[str]:
-    names = dict.fromkeys([MAIN, *curves])
-    later = [name for name in names if name not in (MAIN, CONTROL, *list(BASELINES)[:3])]
-    further = [name for name in later if role_of(name) is Role.UNDER_TEST]
-    return [
-        *_FIXED_COLUMNS,
-        *_columns_of(later),
-        *_columns_of(names, _RATE_INTERVAL),
-        *_columns_of(further, ("certified_dof", *_GAIN, *_NET_GAIN, *_RATIO)),
-        "left_out",
-    ]
+    names = dict.fromkeys([_ALWAYS[0], *curves, *_ALWAYS])
+    tested = [name for name in names if role_of(name) is Role.UNDER_TEST]
+    groups = (tested, _GAINS), (tested[1:], _RATIO), (names, _RATES)
+    own = (
+        column_of(name, q) for owners, quantities in groups for name in owners for q in quantities
+    )
+    return [*_OF_POINT, *own]
 
 
 def result_columns(summaries: Iterable[Summary]) -> list[str]:
@@ -66,35 +61,37 @@ def result_columns(summaries: Iterable[Summary]) -> list[str]:
 
 def check_columns(curves: Iterable[str]) -> None:
     """Refuse a curve's name, such as "net", that would put two results in one column."""
-    for column, count in Counter(_columns(curves)).items():
-        if count > 1:
-            raise InputError(
-                f"a curve's name would give the table two columns {column}. Rename that curve."
-            )
+    column, count = Counter(_columns(curves)).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"a curve's name would give the table two columns {column}. Rename it.")
 
 
-def results(summary: Summary, absent: Iterable[str], notes: list[str]) -> dict[str, Any]:
-    """A finished point's cells. Rates are those at the top of the main curve's fitted window.
+def results(summary: Summary, absent: Iterable[str], notes: list[str]) -> Row:
+    """A finished point's cells. Rates are those at the top of the fitted window.
 
     `absent` names the curves that were left out, and `notes` precede the run's warnings.
     """
-    main, curves = summary.main, summary.curves
-    cells: dict[str, Any] = {}
+    main, curves, cells = summary.main, summary.curves, Row()
 
-    def put(curve: str, quantities: Sequence[str], *values: object) -> None:
-        cells.update(zip(_columns_of([curve], quantities), values, strict=True))
+    def put(curve: str, quantity: str, value: float | None, ci: Interval) -> None:
+        columns = (column_of(curve, quantity + end) for end in _ENDS)
+        cells.update(zip(columns, [value, *(ci or ())], strict=False))
 
     for name, curve in curves.items():
-        rates = curve.sum_rate[main.top], curve.net_sum_rate[main.top]
-        put(name, _PER_CURVE, curve.dof, *_ends(curve.dof_ci), *rates)
-        put(name, _RATE_INTERVAL, *_ends(curve.sum_rate_ci[main.top]))
+        put(name, "dof", curve.dof, curve.dof_ci)
+        put(name, "sum_rate", curve.sum_rate[main.top], curve.sum_rate_ci[main.top])
+        put(name, "net_sum_rate", curve.net_sum_rate[main.top], None)
     for name, curve in summary.tested.items():
-        put(name, ["certified_dof"], float(Fraction(curve.certified_dof)))  # 4/3 reads as a date.
-        for quantities, gain in ((_GAIN, curve.gain), (_NET_GAIN, curve.net_gain)):
+        # A spreadsheet would read the fraction 4/3 as a date.
+        put(name, "certified_dof", float(Fraction(curve.certified_dof)), None)
+        for quantity, gain in (("gain", curve.gain), ("net_gain", curve.net_gain)):
             if gain:
-                put(name, quantities, gain.ratio, *_ends(gain.ci), gain.over)
+                put(name, quantity, gain.ratio, gain.ci)
+                cells[column_of(name, f"{quantity}_over")] = gain.over
     for pair in summary.pairs:
-        put(pair.curve, _RATIO, pair.ratio, *_ends(pair.ci))
+        put(pair.curve, "ratio", pair.ratio, pair.ci)
+    if summary.verdict:
+        cells |= {f"verdict_{k}": getattr(summary.verdict, k) for k in ("curve", "over", "outcome")}
     return cells | {
         "placements": summary.placements,
         "placements_failed": summary.placements_failed,
@@ -103,30 +100,20 @@ def results(summary: Summary, absent: Iterable[str], notes: list[str]) -> dict[s
         "floor_snr_db": main.floor_snr_db,
         "frames": sum(curve.frames for curve in curves.values()),
         "frames_lost": sum(curve.frames_lost for curve in curves.values()),
-        "verdict": verdict(summary),
+        "verdict": wording.verdict(summary),
         "warnings": "\n".join([*notes, *summary.warnings]) or None,
         "left_out": "\n".join(absent) or None,
     }
 
 
-def left_out(row: Mapping[str, Any]) -> list[str]:
-    """The names of the curves that do not exist or fit at this point."""
-    return str(row["left_out"] or "").splitlines()
-
-
-def _ends(interval: Interval) -> Sequence[float | None]:
-    return interval or (None, None)
-
-
-def note_keys_without_effect(rows: list[dict[str, Any]], keys: tuple[str, ...]) -> None:
+def note_keys_without_effect(rows: list[Row], keys: tuple[str, ...]) -> None:
     """Add a warning to the finished points' rows for each varied key that changed no result."""
-    finished, labels = [row for row in rows if not row["error"]], {"point", "bench", "warnings"}
+    finished, labels = [r for r in rows if not r["error"]], {"point", "bench", "warnings", *keys}
     for key in keys:
-        groups: dict[tuple[str, ...], list[str]] = {}
+        groups = defaultdict(list)
         for row in finished:
             others = tuple(value_text(row[other]) for other in keys if other != key)
-            results = [cell for column, cell in row.items() if column not in (*labels, *keys)]
-            groups.setdefault(others, []).append(repr(results))
+            groups[others].append(repr([row[column] for column in row if column not in labels]))
         compared = [results for results in groups.values() if len(results) > 1]
         if compared and all(len(set(results)) == 1 for results in compared):
             note = f"{key} had no effect: points that differ only in it have the same results."
@@ -136,14 +123,15 @@ def note_keys_without_effect(rows: list[dict[str, Any]], keys: tuple[str, ...]) 
 
 @dataclass(frozen=True)
 class Sweep:
-    """A finished sweep. `rows` has one dict per point, with the columns of `sweep.csv`.
+    """A sweep's results. `rows` has one dict per point, with the columns of `sweep.csv`.
 
     `keys` are the varied keys, which are columns too. `summaries` has those of the finished points.
+    `print` gives the terminal's table, and a notebook shows the overview figure too.
     """
 
     folder: Path
     keys: tuple[str, ...]
-    rows: list[dict[str, Any]]
+    rows: list[Row] = field(repr=False)
     summaries: tuple[Summary, ...] = field(default=(), repr=False)
 
     @property
@@ -151,56 +139,109 @@ class Sweep:
         """How many points have an `error` in place of results."""
         return sum(bool(row["error"]) for row in self.rows)
 
+    @cached_property
+    def dataset(self) -> xr.Dataset:
+        """The finished points' `Run.dataset` along `point`, with each varied key as a coordinate.
+
+        It is read when first used. It is NaN where a point lacks a curve, placement, power or user.
+        """
+        if not (rows := [row for row in self.rows if not row["error"]]):
+            raise InputError(f"{self.folder} has no finished point. Resume the sweep.")
+        parts = [load_run(self.folder / "points" / f"{row['point']:04}").dataset for row in rows]
+        absent = {"label": "", "omitted": False, "hard_decisions": False}
+        joined = xr.concat(parts, "point", "all", list(absent), join="outer", fill_value=absent)
+        order = dict.fromkeys(name for part in parts for name in part["curve"].data.tolist())
+        keys = {key: _coordinate([row[key] for row in rows]) for key in ("point", *self.keys)}
+        return joined.sel(curve=list(order)).assign_coords(keys)
+
+    def figure(self, name: str = "sweep", *, stamp: bool = True) -> "PaperFigure":
+        """The overview, or one of dof, sum-rate, gain and net-gain, as for `Run.figure`."""
+        from testbed.commands.sweep import plot
+
+        if name == "sweep":
+            return plot.sweep_figure(self, stamp)
+        if name not in (names := {each.replace("_", "-"): each for each in plot.quantities(self)}):
+            raise InputError(f"no figure {name!r}. Choose from {', '.join(['sweep', *names])}.")
+        return plot.quantity_figure(self, names[name], stamp)
+
+    @staticmethod
+    def estimate(row: Row, curve: str, quantity: str) -> tuple[Any, Interval]:
+        """A curve's cell in a row, and its interval. Either may be None."""
+        value, *ends = (row.get(column_of(curve, quantity + end)) for end in _ENDS)
+        return value, [end for end in ends if end is not None] or None
+
     def describe(self) -> str:
         """The table as text, then each failure and warning with the points that it concerns."""
-        tested = dict.fromkeys([MAIN, *(name for each in self.summaries for name in each.tested)])
-        table = [["point", *self.keys, "curve", *_SHOWN, f"ratio to {MAIN}", _CI]]
+        tested = dict.fromkeys([_ALWAYS[0], *(n for each in self.summaries for n in each.tested)])
+        ci = "95% interval"
+        titles = [
+            "point",
+            *self.keys,
+            "curve",
+            "certified",
+            "slope",
+            ci,
+            "sum rate",
+            ci,
+            "gain",
+            ci,
+        ]
+        table = [[*titles, "over", "net gain", ci, "verdict", f"ratio to {_ALWAYS[0]}", ci]]
+        remarks = defaultdict(list)
         for row in self.rows:
-            absent = left_out(row)
             for name in tested:
-                cells = [str(row["point"]), *(value_text(row[key]) for key in self.keys), name]
-                if row[column_of(name, "sum_rate")] is not None:
-                    table.append([*cells, *_cells(row, name)])
-                elif name == MAIN or name in absent:
-                    cells += ["", "left out" if name in absent else "failed"]
-                    table.append(cells + [""] * (len(table[0]) - len(cells)))
-        if len(tested) == 1:
-            at = 1 + len(self.keys)
-            table = [[*cells[:at], *cells[at + 1 : -2]] for cells in table]
-        remarks: dict[tuple[str, str], list[str]] = {}
-        for column, verb in (("error", " failed"), ("warnings", "")):
-            for row in self.rows:
+                if cells := self._cells(row, name):
+                    table.append(
+                        [*(value_text(row[k]) for k in ("point", *self.keys)), name, *cells]
+                    )
+            for column, verb in (("error", " failed"), ("warnings", "")):
                 for remark in (row[column] or "").splitlines():
-                    remarks.setdefault((verb, remark), []).append(str(row["point"]))
-        first = self.rows[0]
-        lines = [f"{first['bench']} ({first['evidence']}), in {self.folder}", *aligned(table)]
-        for (verb, remark), points in remarks.items():
-            which = f"Point{'s' * (len(points) > 1)} {', '.join(points)}"
-            lines.append(f"{'All' if len(points) == len(self.rows) else which}{verb}: {remark}")
+                    remarks[f"{verb}: {remark}"].append(str(row["point"]))
+        if len(tested) == 1:
+            at = titles.index("curve")
+            table = [cells[:at] + cells[at + 1 : len(table[0]) - 2] for cells in table]
+        lines = [f"{self.rows[0]['bench']} ({self.rows[0]['evidence']}), in {self.folder}"]
+        lines += wording.aligned(table)
+        for remark, points in remarks.items():
+            which = f"Points {', '.join(points)}" if points[1:] else f"Point {points[0]}"
+            lines.append(("All" if len(points) == len(self.rows) else which) + remark)
         return "\n".join(lines)
 
+    def _cells(self, row: Row, curve: str) -> Sequence[str]:
+        """One line of the printed table. There is none for a curve that the point never had."""
+        if curve in (row["left_out"] or "").splitlines():
+            return "", "left out"
+        if row[column_of(curve, "sum_rate")] is None:
+            return ("", "failed") if curve == _ALWAYS[0] else ()
 
-def _cells(row: dict[str, Any], curve: str) -> list[str]:
-    def cell(quantity: str) -> Any:
-        return row[column_of(curve, quantity)]
+        def texts(quantity: str) -> tuple[str, str]:
+            value, ci = self.estimate(row, curve, quantity)
+            written = wording.estimate if quantity in _RATES else wording.ratio
+            return ("", "") if value is None else written(value, ci)
 
-    def estimated(quantity: str) -> tuple[str, str]:
-        if cell(quantity) is None:
-            return "none", ""
-        ends = [cell(f"{quantity}_low"), cell(f"{quantity}_high")]
-        written = estimate if quantity in ("dof", "sum_rate") else ratio
-        return written(cell(quantity), None if None in ends else ends)
+        (rate, rate_ci), verdict = texts("sum_rate"), ""
+        if row["verdict_curve"] == curve:
+            verdict = f"{_OUTCOMES[row['verdict_outcome']]} {row['verdict_over']}"
+        return [
+            *(texts("certified_dof")[0], *texts("dof")),
+            *(f"{rate} bit at {row['snr_db']:z.0f} dB", rate_ci),
+            *(*texts("gain"), row[column_of(curve, "gain_over")] or ""),
+            *(*texts("net_gain"), verdict, *texts("ratio")),
+        ]
 
-    return [
-        f"{cell('certified_dof'):.2f}",
-        *estimated("dof"),
-        *estimated("gain"),
-        *estimated("net_gain"),
-        cell("gain_over") or "",
-        f"{cell('sum_rate'):.2f} bit at {row['snr_db']:z.0f} dB",
-        estimated("sum_rate")[1],
-        *(("", "") if curve == MAIN else estimated("ratio")),
-    ]
+    __str__ = describe
+
+    def _repr_html_(self) -> str:
+        from testbed.report.writing import page
+
+        return page("notebook.html", text=str(self), figures={"sweep": self.figure()})
+
+
+def _coordinate(values: list[Any]) -> tuple[str, list[Any]]:
+    """A key's values along `point`. Unless all are numbers or truth values, they become text."""
+    if all(isinstance(value, int | float) for value in values):
+        return "point", values
+    return "point", list(map(value_text, values))
 
 
 def table_csv(sweep: Sweep) -> bytes:

@@ -1,24 +1,28 @@
 """The scheme as a grid: the streams sent in each slot, and each receiver's antenna mode."""
 
+from __future__ import annotations
+
 import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import groupby, repeat
+from itertools import groupby
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 from numpy.typing import NDArray
 
 from scheme import Scheme
-from testbed.config.curves import LABELS, MAIN, Curve
-from testbed.report.figures.drawing import PaperFigure, new_figure
+from testbed.report.figures import of_run
+from testbed.report.figures.drawing import PaperFigure, Style
 from testbed.report.figures.styles import distinct_colours
-from testbed.report.scheme_view import destination, weight_text
+from testbed.report.scheme_view import destination, scheme_size, weight_text
+
+if TYPE_CHECKING:
+    from testbed.report.run import Run
 
 MAX_RULED = 40
 """With more cells along a side, the lines between them would hide them."""
@@ -27,21 +31,31 @@ MAX_NUMBERED_SLOTS = 24
 MAX_LETTERS, MAX_LABELS = 54, 36
 """How many characters of weights fit across the figure, and how many labels beside it."""
 
-ROW_IN = 0.17
-MAX_MASKS_IN = 3.2
-
+ROW_IN, MAX_MASKS_IN = 0.17, 3.2
 _SILENT = "#f0f0f0"
+_SWATCH: Style = {"linewidth": 5, "solid_capstyle": "butt"}
+_ASTERISK: Style = {"ls": "none", "marker": (6, 2, 0), "ms": 5, "c": "k", "label": "Conjugated"}
 _MODES = ("#fdf0c8", "#e69f00", "#8fd3bd", "#b8629a")
-_MODE_LABELS = [f"Mode {n + 1}" for n in range(len(_MODES))]
 
 
-def tested_schemes(curves: Sequence[Curve]) -> PaperFigure:
-    """The grid of each scheme under test. Curves that differ only in their equaliser share one."""
+@of_run("scheme", "The schemes under test")
+def tested_schemes(run: Run) -> PaperFigure:
+    """Curves that differ only in their equaliser share one grid."""
     labels = defaultdict(list)
-    for curve in curves:
+    for curve in run.plan.tested:
         labels[curve.scheme].append(curve.label)
-    titles = [textwrap.fill(", ".join(each), MAX_LETTERS) for each in labels.values()]
-    return scheme_grid(*labels, titles=[] if titles == [LABELS[MAIN]] else titles)
+    titles = [", ".join(each) for each in labels.values()]
+    figure = scheme_grid(*labels, titles=titles if run.plan.tested[1:] else ())
+    figure.caption += [f"{t}: {scheme_size(s)}." for t, s in zip(titles, labels, strict=True)]
+    figure.caption.append(
+        "The upper grid shows the slots in which each symbol is sent, and the lower one the mode "
+        "of each receiver's antenna."
+    )
+    if not run.scheme.is_interference_channel:
+        figure.caption.append("A row's colour and label show the receiver (rx) that wants it.")
+    if any(scheme.comb_count > 1 for scheme in labels):
+        figure.caption.append("A row's label names the comb of subcarriers that carries it.")
+    return figure
 
 
 def scheme_grid(*schemes: Scheme, titles: Sequence[str] = ()) -> PaperFigure:
@@ -50,65 +64,54 @@ def scheme_grid(*schemes: Scheme, titles: Sequence[str] = ()) -> PaperFigure:
     A stream's colour shows its receiver or, in an interference channel, its comb. An asterisk
     above a slot shows that it is conjugated. Several schemes stand one above the other.
     """
-    heights_in = [
-        min(rows * ROW_IN, most_in)
-        for scheme in schemes
-        for rows, most_in in ((scheme.masks[..., 0].size, MAX_MASKS_IN), (scheme.users, 2.2))
-    ]
-    titles_in = sum(0.15 * len(title.splitlines()) for title in titles)
-    figure = new_figure(sum(heights_in) + 0.5 + 0.55 * len(schemes) + titles_in)
-    panels = figure.subplots(len(heights_in), height_ratios=heights_in).reshape(-1, 2)
-    keys: dict[str, Artist] = {}
-    for scheme, (top, bottom), title in zip(schemes, panels, titles or repeat(""), strict=False):
-        top.sharex(bottom)
-        top.tick_params(labelbottom=False)
-        top.set_title(title, pad=10 if scheme.conjugated.size else 4)
-        keys |= {str(key.get_label()): key for key in _grid(figure, top, bottom, scheme)}
-    handles = sorted(keys.values(), key=lambda key: key.get_label() in _MODE_LABELS)
-    figure.legend(
-        handles=handles, loc="outside lower center", ncols=3, handlelength=0.9, columnspacing=0.8
-    )
+    titles = [textwrap.fill(title, MAX_LETTERS) for title in titles] or [""] * len(schemes)
+    labels = list(map(_stream_labels, schemes))
+    heights_in, gaps_in = list[float](), list[float]()
+    for scheme, title in zip(schemes, titles, strict=True):
+        above_in = (0.4 if heights_in else 0.05) + 0.14 * len(title.splitlines())
+        masks_in = np.clip(scheme.masks[..., 0].size * ROW_IN, 0.6, MAX_MASKS_IN)
+        heights_in += [masks_in, np.clip(scheme.users * ROW_IN, 0.4, 2.2)]
+        gaps_in += [above_in, 0.12]
+    letters = max((len(text) for each in labels for text, _ in each), default=0)
+    figure = PaperFigure(heights_in, gaps_in, right_in=0.1 + 0.04 * letters, below_in=0.35)
+    for n, scheme in enumerate(schemes):
+        top, bottom = figure.axes[2 * n : 2 * n + 2]
+        top.set_title(titles[n], pad=10 if scheme.conjugated.size else 4)
+        _plot_masks(figure, top, scheme)
+        for text, height in labels[n]:
+            top.text(1.02, height, text, va="center", size=6, transform=top.get_yaxis_transform())
+        _cells(bottom, scheme.modes - 1, scheme.users, _MODES, "Receiver")
+        if scheme.slots <= MAX_NUMBERED_SLOTS:
+            for (user, slot), mode in np.ndenumerate(scheme.modes):
+                bottom.text(slot + 1, user + 1, str(mode), ha="center", va="center", fontsize=6)
+        bottom.set_xlabel("Slot")
+        bottom.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
+    for n in range(max(scheme.mode_count for scheme in schemes)):
+        figure.add_key({"label": f"Mode {n + 1}", "color": _MODES[n], **_SWATCH})
     return figure
 
 
-def _grid(figure: PaperFigure, top: Axes, bottom: Axes, scheme: Scheme) -> list[Artist]:
-    """Draw one scheme's masks and modes, and return the keys that it needs in the legend."""
+def _plot_masks(figure: PaperFigure, axes: Axes, scheme: Scheme) -> None:
     antennas, depth, _ = scheme.masks.shape
     weights = scheme.masks.reshape(-1, scheme.slots)
     groups = (scheme.combs if scheme.is_interference_channel else scheme.to).reshape(-1, 1)
     cells = np.where(groups > 0, groups * (weights != 0), -1)
     colours = distinct_colours(cells.max())
     label = "Transmitter" if scheme.is_interference_channel else "Transmit antenna"
-    _cells(top, cells, antennas, [_SILENT, *colours], label)
-    _cells(bottom, scheme.modes - 1, scheme.users, _MODES, "Receiver")
-    if weighted := scheme.masks.dtype.kind == "c":
-        _weights(top, weights, depth)
-    keys: list[Artist] = []
+    _cells(axes, cells, antennas, [_SILENT, *colours], label)
+    axes.set_xticks([])
+    if scheme.masks.dtype.kind == "c":
+        _weights(axes, weights, depth)
     if len(colours) == 1:
-        keys += [Patch(color=colours[0], label="Weighted symbol" if weighted else "Symbol sent")]
-    _label_streams(top, scheme)
+        figure.add_key({"label": "Symbol sent", "color": colours[0], **_SWATCH})
     if scheme.conjugated.size:
-        above = scheme.conjugated, np.full(scheme.conjugated.size, 0.5)
-        keys += top.plot(
-            *above,
-            linestyle="none",
-            marker=(6, 2, 0),
-            markersize=5,
-            color="black",
-            clip_on=False,
-            transform=offset_copy(top.transData, figure, y=4, units="points"),
-            label="Conjugated",
-        )
-    if scheme.slots <= MAX_NUMBERED_SLOTS:
-        for (user, slot), mode in np.ndenumerate(scheme.modes):
-            bottom.text(slot + 1, user + 1, str(mode), ha="center", va="center", fontsize=6)
-    bottom.set_xlabel("Slot")
-    bottom.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
-    return keys + [Patch(color=_MODES[n], label=_MODE_LABELS[n]) for n in range(scheme.mode_count)]
+        above = offset_copy(axes.transData, figure, y=4, units="points")
+        at = scheme.conjugated, np.full(scheme.conjugated.size, 0.5)
+        axes.plot(*at, clip_on=False, transform=above, **_ASTERISK)
 
 
-def _label_streams(axes: Axes, scheme: Scheme) -> None:
-    """Label each block of neighbouring streams that share an antenna, a comb and a receiver.
+def _stream_labels(scheme: Scheme) -> list[tuple[str, float]]:
+    """The text and height for each block of streams that share an antenna, comb and receiver.
 
     If some symbol is in several masks, each stream has a label of its own, with its symbol.
     """
@@ -120,9 +123,8 @@ def _label_streams(axes: Axes, scheme: Scheme) -> None:
 
     blocks = groupby(np.argwhere(scheme.to), lambda at: (at[0], label(*at)))
     labels = [(text, np.mean(list(rows), axis=0)) for (_, text), rows in blocks if text]
-    for text, (antenna, mask) in labels[:: 1 + max(len(labels) - 1, 0) // MAX_LABELS]:
-        height = antenna + 0.5 + (mask + 0.5) / scheme.masks.shape[1]
-        axes.text(1.02, height, text, va="center", size=6, transform=axes.get_yaxis_transform())
+    shown, depth = labels[:: 1 + max(len(labels) - 1, 0) // MAX_LABELS], scheme.masks.shape[1]
+    return [(text, antenna + 0.5 + (mask + 0.5) / depth) for text, (antenna, mask) in shown]
 
 
 def _weights(axes: Axes, weights: NDArray[np.complex128], depth: int) -> None:

@@ -22,7 +22,6 @@ from scheme import paired
 from testbed.cli import bia
 from testbed.commands.run import run
 from testbed.commands.sweep import points, sweep, workers
-from testbed.commands.sweep.plot import sweep_figure
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import InputError, RunError
 from testbed.report.run import load_run
@@ -136,7 +135,7 @@ def test_the_table_and_the_plot_are_on_disk_and_names_stay_text(swept):
 
 def test_the_plot_puts_each_dof_at_its_value_and_leaves_gaps(swept):
     done = swept[0]
-    drawn = [line.get_xydata() for line in sweep_figure(done).axes[0].lines]
+    drawn = [line.get_xydata() for line in done.figure().axes[0].lines]
     expected = [[1e6, done.rows[0]["bia_dof"]], [6e7, np.nan]]
     assert any(np.array_equal(points, expected, equal_nan=True) for points in drawn)
 

@@ -2,8 +2,9 @@
 
 import csv
 import shutil
+from collections import defaultdict
+from dataclasses import replace
 
-import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -13,9 +14,9 @@ from testbed.cli import bia
 from testbed.commands.sweep import points, sweep, workers
 from testbed.commands.sweep.grid import grid_points
 from testbed.commands.sweep.plans import Planner
-from testbed.commands.sweep.plot import quantity_figure
 from testbed.config.channels.load import ChannelReader
 from testbed.errors import InputError
+from testbed.report import wording
 
 VARY = {"scheme.users": [2, 3, 4]}
 SMALL = {
@@ -84,16 +85,91 @@ def test_a_curve_is_left_out_where_it_does_not_exist_and_the_table_says_so(swept
 
 
 def test_the_gain_has_a_line_with_error_bars_for_each_scheme(swept):
-    figure = quantity_figure(swept, "gain")
+    figure = swept.figure("gain")
     (axes,), labels = figure.axes, [text.get_text() for text in figure.legends[0].get_texts()]
-    *lines, unity = (line for line in axes.lines if line.get_marker() != "_")
+    lines, (unity,) = figure.curves, (line for line in axes.lines if line.get_marker() == "None")
     assert set(labels) == {"Alignment", "even", "Hadamard", "spread"}
     rows, at = swept.rows[::2], labels.index("even")
     assert lines[at].get_xydata().tolist() == [[r["scheme.users"], r["even_gain"]] for r in rows]
-    bars = np.array(axes.collections[at].get_segments())[..., 1]
+    bars = figure.bars[lines[at]].get_ydata().reshape(-1, 3)[:, :2]
     assert bars.tolist() == [[row["even_gain_low"], row["even_gain_high"]] for row in rows]
     assert list(unity.get_ydata()) == [1, 1] and list(axes.get_xticks()) == [2, 3, 4]
     assert figure.get_suptitle().startswith("Calculated: 3 points of 12 placements")
+
+
+def test_the_dataset_joins_points_that_differ_in_users_and_curves(swept):
+    rates = swept.dataset["rate"]
+    assert rates.dims == ("point", "curve", "placement", "power_db", "user")
+    assert rates["scheme.users"].data.tolist() == [2, 3, 4] and rates["curve"][0] == "bia"
+    table = swept.dataset.to_dataframe().dropna(subset="rate")
+    for row in swept.rows:
+        own = testbed.load_run(swept.folder / f"points/{row['point']:04}").dataset["rate"]
+        assert rates.sel(point=row["point"], **own.indexes).data.tolist() == own.data.tolist()
+        assert (table["scheme.users"] == row["scheme.users"]).sum() == own.count()
+
+
+def test_each_row_and_the_printed_table_show_the_points_verdict(swept):
+    lines = [line.split() for line in str(swept).splitlines()]
+    for row, summary in zip(swept.rows, swept.summaries, strict=True):
+        found = summary.verdict
+        cells = [row[f"verdict{end}"] for end in ("", "_curve", "_over", "_outcome")]
+        assert cells == [wording.verdict(summary), found.curve, found.over, found.outcome]
+        own = [line for line in lines if line[0] == str(row["point"]) and found.outcome in line]
+        assert [line[2] for line in own] == [found.curve]
+
+
+def test_a_notebook_shows_the_table_and_the_overview(swept):
+    assert "<img" in (shown := swept._repr_html_()) and "scheme.users" in shown
+    with pytest.raises(InputError, match="net-gain"):
+        swept.figure("loops")
+
+
+@pytest.fixture(scope="module")
+def levels(tmp_path_factory):
+    """The window ends at 30 dB, so the point at 40 dB is taken 10 dB below full power."""
+    vary = {"simulator.snr_db": [0, 20, 30, 40], "experiment.equaliser": ["zf", "mmse"]}
+    small = {"experiment.placements": 100, "experiment.power_db": [-20, -10, 0]}
+    small |= {"experiment.window_db": [10, 30]}
+    folder = tmp_path_factory.mktemp("levels")
+    return sweep("sim-ideal", vary, folder, overrides=small, calculate=True, workers=1)
+
+
+def test_each_point_is_drawn_at_the_snr_at_which_it_was_taken(levels):
+    for name in ("sum-rate", "gain", "dof"):
+        x = levels.figure(name).curves[0].get_xdata()
+        assert x == pytest.approx([0, 20, 30, 30][-len(x) :], abs=0.5) and len(x) >= 3
+
+
+def test_where_another_key_changes_the_snr_each_point_says_its_own(levels):
+    rows = sorted(levels.rows, key=lambda row: row["experiment.equaliser"])
+    figure = replace(levels, keys=levels.keys[::-1], rows=rows).figure("sum-rate")
+    notes = {note.xy[1]: note.get_text() for note in figure.axes[0].texts}
+    assert notes == {row["bia_sum_rate"]: f"{row['snr_db']:z.0f} dB" for row in rows}
+
+
+def test_gains_lie_between_ticks_and_the_best_baseline_is_named(swept):
+    axes = swept.figure("gain").axes[0]
+    gains = [row[key] for row in swept.rows for key in ("gain_low", "gain_high")]
+    assert axes.get_yticks()[0] <= min(gains) and max(gains) <= axes.get_yticks()[-1]
+    assert "OFDMA" in axes.get_ylabel() and {row["gain_over"] for row in swept.rows} == {"ofdma"}
+    rows = [swept.rows[0] | {"gain_over": "tdma"}, *swept.rows[1:]]
+    axes = replace(swept, rows=rows).figure("gain").axes[0]
+    notes = [(note.xy[0], note.get_text()) for note in axes.texts]
+    assert notes == [(2, "TDMA"), (3, "OFDMA"), (4, "OFDMA")] and "OFDMA" not in axes.get_ylabel()
+
+
+def test_a_baseline_that_the_second_key_does_not_affect_is_drawn_once(levels):
+    colours = defaultdict(list)
+    for line in levels.figure("sum-rate").curves:
+        colours[line.get_marker()].append(line.get_color())
+    scheme, ofdma = colours["o"], colours["D"]
+    assert len(set(scheme)) == 2 and len(ofdma) == 1 and ofdma[0] not in scheme
+
+
+def test_a_long_list_is_no_tick_label(swept):
+    rows = [row | {"scheme.users": [[row["point"]] * 4] * 4} for row in swept.rows]
+    ticks = replace(swept, rows=rows).figure("gain").axes[0].get_xticklabels()
+    assert [tick.get_text()[-1] for tick in ticks] == ["1", "2", "3"]
 
 
 def test_resume_calculates_what_is_missing_and_draws_again(swept, tmp_path):

@@ -12,7 +12,7 @@ from testbed.measurement.findings import method, modes
 from testbed.measurement.findings.evidence import Evidence
 from testbed.measurement.findings.shortfall import shortfall
 from testbed.measurement.totals import Placement, Totals
-from testbed.report.result_table import result_table
+from testbed.report.wording import result_table
 from tests.benches import run_of
 from tests.testbed.measurement.test_findings_by_chance import RUNS, rayleigh_runs
 

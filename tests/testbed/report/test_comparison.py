@@ -1,5 +1,7 @@
 """What `bia compare` draws, and what it says besides the curves."""
 
+from dataclasses import replace
+
 import pytest
 from click.testing import CliRunner
 from pytest import approx
@@ -9,6 +11,7 @@ import testbed
 from testbed.cli import bia
 from testbed.commands.compare import compare
 from testbed.errors import InputError
+from testbed.measurement import channel_distance
 from testbed.report.comparison import Comparison
 from testbed.storage.records import Failure
 from tests import benches
@@ -81,7 +84,7 @@ def test_a_shared_baseline_is_drawn_once_and_the_schemes_are_paired(tmp_path):
 def test_baselines_that_differ_are_both_drawn_in_their_runs_colours(tmp_path, other):
     figure = comparison_of(tmp_path, a=totals_of(TWO_MODES), b=totals_of(**other)).figure()
     assert legend_of(figure)[:4] == ["Alignment", "OFDMA", "a", "b"]
-    colours = [line.get_color() for line in figure.axes[0].lines[::2]]
+    colours = [line.get_color() for line in figure.curves]
     assert colours[:2] == colours[2:] and colours[0] != colours[1]
 
 
@@ -140,13 +143,36 @@ def theory_and_run(tmp_path_factory):
 def test_a_calculation_is_lines_under_the_points_of_its_dry_run(theory_and_run, tmp_path):
     figure = compare(theory_and_run, tmp_path, plain=True).figure()
     assert legend_of(figure) == ["paired", "=Mine", "OFDMA", "Calculated", "Simulated"]
-    lines = figure.axes[0].lines
-    for name, line, points in zip(("bia", "=Mine", "ofdma"), lines[::3], lines[1::3], strict=True):
+    lines = figure.curves
+    for name, line, points in zip(("bia", "=Mine", "ofdma"), lines[::2], lines[1::2], strict=True):
         assert (line.get_marker(), points.get_linestyle()) == ("none", "None")
         assert line.get_color() == points.get_color()
         for drawn, run in zip((line, points), theory_and_run, strict=True):
             assert drawn.get_ydata() == approx(run.summary["curves"][name]["sum_rate"])
     assert_fits(figure)
+
+
+def test_a_run_that_falls_short_of_its_calculation_is_said_not_to_agree(theory_and_run, tmp_path):
+    theory, dry = theory_and_run
+    worse = replace(dry, results=dry.results.assign(rate=0.9 * dry.results["rate"]))
+    for runs in ({"theory": theory, "dry": worse}, {"dry": worse, "theory": theory}):
+        assert "dry does not agree with" in Comparison(tmp_path, runs, ()).describe()
+
+
+@pytest.mark.parametrize("draws", [1, 3, 24])
+def test_work_and_output_grow_in_proportion_to_the_runs(tmp_path, monkeypatch, draws):
+    runs = [run_of(tmp_path, rayleigh(5, 4, 4, 2, seed=seed)) for seed in range(draws)]
+    calls, distances = [], channel_distance.channel_distances
+    monkeypatch.setattr(
+        channel_distance, "channel_distances", lambda *both: calls.append(1) or distances(*both)
+    )
+    done = Comparison(tmp_path, {f"run {n}": runs[n % draws] for n in range(24)}, ("bia", "ofdma"))
+    assert len(done.describe().split("\n\n")[-1].splitlines()) == 2 * 23
+    assert [(row["run"], row["over_run"]) for row in done.pairs()] == [
+        (f"run {n}", f"run {n % draws}") for n in range(draws, 24)
+    ]
+    assert len(done.figure().curves) == 24 + draws
+    assert len(calls) < 24 * 15
 
 
 def test_the_command_overlays_the_figures_asked_for_and_pairs_the_curves(theory_and_run, tmp_path):
@@ -159,7 +185,10 @@ def test_the_command_overlays_the_figures_asked_for_and_pairs_the_curves(theory_
     rows = rows_of(tmp_path, "pairs.csv")
     assert [(row["curve"], row["placements"]) for row in rows] == [("bia", "5"), ("'=Mine", "5")]
     assert [float(row["ratio"]) for row in rows] == approx([1, 1], abs=0.03)
-    assert "Paired ratios" in (tmp_path / "compare.html").read_text(encoding="utf-8")
+    for row in rows:
+        assert float(row["ratio"]) == approx(float(row["sum_rate"]) / float(row["over_sum_rate"]))
+    text = (tmp_path / "compare.html").read_text(encoding="utf-8")
+    assert "Paired ratios" in text and "dry agrees with the calculation theory" in text
 
 
 @pytest.mark.parametrize(
@@ -189,4 +218,4 @@ def test_each_schemes_control_is_drawn_beside_the_baseline_that_they_share(tmp_p
     ]
     figure = compare(runs, tmp_path / "out", plain=True).figure()
     assert legend_of(figure)[2:] == ["OFDMA", "Antennas still, paired", "Antennas still, hadamard"]
-    assert len({(line.get_color(), line.get_marker()) for line in figure.axes[0].lines[::2]}) == 5
+    assert len({(line.get_color(), line.get_marker()) for line in figure.curves}) == 5

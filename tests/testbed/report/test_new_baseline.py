@@ -18,7 +18,6 @@ BASELINES["reversed"] = Baseline("Reversed slots", _reversed_slots)
 """
 SCRIPT = """
 import testbed
-from testbed.commands.sweep.plot import sweep_figure
 
 small = {"scheme.users": 2, "experiment.placements": 1, "experiment.frames_per_point": 1}
 small |= {"experiment.power_db": [-20, 0]}
@@ -27,7 +26,7 @@ run = testbed.run("sim-ideal", "run", overrides=small | every, processes=False)
 open("run.txt", "w").write(str(run))
 vary = {"experiment.baselines": [["tdma"], ["reversed"]]}
 sweep = testbed.sweep("sim-ideal", vary, "sweep", overrides=small)
-for figure in (run.figure(), testbed.compare([run], "compare").figure(), sweep_figure(sweep)):
+for figure in (run.figure(), testbed.compare([run], "compare").figure(), sweep.figure()):
     legend = figure.legends[0]
     for text, line in zip(legend.get_texts(), legend.get_lines()):
         print(text.get_text().split(",")[0], line.get_marker(), line.get_color(), sep="|")

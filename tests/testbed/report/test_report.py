@@ -1,5 +1,6 @@
 """The report of one real run, and of synthetic totals for the extreme cases."""
 
+import re
 import subprocess
 import sys
 
@@ -17,13 +18,9 @@ from testbed.measurement.summarising import Ending
 from testbed.measurement.summary import StoredFinding
 from testbed.measurement.totals import Placement, Totals
 from testbed.report import wording
-from testbed.report.figures.curves import local_slope
-from testbed.report.figures.floor_plan import floor_plan
-from testbed.report.figures.loops import MAX_POINTS, worst_of_each_span
-from testbed.report.figures.receivers import mode_difference
-from testbed.report.figures.series import series_of
-from testbed.report.page import page as render
+from testbed.report.figures.signals import MAX_POINTS, worst_of_each_span
 from testbed.report.run import write_outputs
+from testbed.report.writing import page as render
 from testbed.storage import run_folder
 from testbed.storage.records import Event, Loops, Part, Radios
 from tests.benches import run_of
@@ -115,9 +112,16 @@ def test_the_page_loads_nothing_from_outside_itself(done):
 def test_every_figure_is_a_pdf_fit_for_a_paper_and_says_that_it_is_simulated(done):
     page = Page(done.folder)
     assert page.figures == FIGURES
-    assert all("Simulated: 3 users, 5 placements" in image for image in page.images)
+    assert all(re.search("Simulated: 3 users, (1 of )?5 placements", each) for each in page.images)
     for path in done.folder.glob("figures/*"):
         assert path.read_bytes().startswith(b"%PDF") and b"/Type3" not in path.read_bytes()
+
+
+def test_a_caption_mentions_error_bars_only_if_the_figure_has_them(done):
+    single = run_of(made_up({"experiment.power_db": [-10, 0]}, 1)[1])
+    for each, barred in ((done, True), (single, False)):
+        figure = each.figure()
+        assert bool(figure.bars) == ("95%" in " ".join(figure.caption)) == barred
 
 
 def test_a_name_with_markup_stays_text(done):
@@ -200,7 +204,7 @@ def test_a_scheme_that_does_not_decode_says_why_it_misses_its_certificate(tmp_pa
 def test_the_local_slope_of_a_straight_line_is_its_dof(tmp_path):
     _plan, totals = made_up({"experiment.power_db": [-30, -27, -10, 0]}, 1, dof=1.5)
     result = write_outputs(tmp_path, totals, Ending(), report=False)
-    line = local_slope(series_of(result)).axes[0].lines[0]
+    line = result.figure("local-slope").axes[0].lines[0]
     np.testing.assert_allclose(line.get_xydata(), [[31.5, 1.5], [41.5, 1.5], [55, 1.5]])
     assert not (tmp_path / "report.html").exists()
 
@@ -222,18 +226,20 @@ def test_a_factor_common_to_all_links_shows_as_no_separation(tmp_path):
     channel[1] = 700 * np.array([[1, 1], [1, -1]])[..., None]
     result = write_outputs(tmp_path, totals, Ending(), report=False)
     assert result.summary["mode_separation"] == [[None, approx(0, abs=1e-3)], [approx(2), None]]
-    cells = mode_difference(result).axes[0].texts
+    cells = result.figure("mode-difference").axes[0].texts
     assert [cell.get_text() for cell in cells] == ["0.00", "2.00"]
 
 
 def test_a_broadcast_runs_figures_have_an_entry_for_each_transmit_antenna(tmp_path):
     (tmp_path / "scheme.json").write_text(scheme_json(BROADCAST))
     overrides = {"scheme.file": tmp_path / "scheme.json", "experiment.power_db": [0]}
-    plan, totals = made_up(overrides | {"simulator.room.reflection": 0.3}, 1)
+    _, totals = made_up(overrides | {"simulator.room.reflection": 0.3}, 1)
     result = write_outputs(tmp_path, totals, Ending(), report=True)
     assert "show the receiver (rx) that wants it" in Page(tmp_path).text
-    assert mode_difference(result).axes[0].collections[0].get_array().shape == (3, 2)
-    marks = {line.get_label(): line.get_xydata() for line in floor_plan(plan, [0]).axes[0].lines}
+    assert result.figure("mode-difference").axes[0].collections[0].get_array().shape == (3, 2)
+    marks = {
+        line.get_label(): line.get_xydata() for line in result.figure("floor-plan").axes[0].lines
+    }
     assert len(marks["Transmit antennas"]) == 2
 
 
@@ -253,7 +259,7 @@ def test_a_full_disk_is_a_run_error_and_leaves_the_summary(tmp_path, monkeypatch
 
 
 def test_the_report_does_not_load_pyplot():
-    code = "import sys, testbed.report; sys.exit('matplotlib.pyplot' in sys.modules)"
+    code = "import sys, testbed.report.comparison; sys.exit('matplotlib.pyplot' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
@@ -267,7 +273,7 @@ def test_the_figure_of_the_modes_plots_the_separation_that_its_caption_describes
     plan, totals = made_up({"scheme.users": 2, "experiment.power_db": [0]}, 1)
     channel = totals.placements[0].channel
     channel[:, :, 1] = 1j * channel[:, :, 0]
-    cells = mode_difference(run_of(totals)).axes[0].collections[0]
+    cells = run_of(totals).figure("mode-difference").axes[0].collections[0]
     assert cells.get_array().max() == approx(0, abs=1e-3)
     assert (
         "It is 0 if the modes differ only by a common factor"

@@ -1,6 +1,7 @@
 import pytest
 
 from scheme import Scheme, construct, grouped, paired, published
+from testbed.report.figures.drawing import house_style
 from testbed.report.figures.scheme_grid import scheme_grid
 from testbed.report.scheme_view import describe, losses
 
@@ -75,6 +76,7 @@ def test_alamoutis_code_shows_its_repeated_symbols_and_conjugated_slots():
 
 
 def test_the_legend_of_four_modes_fits_the_figure():
-    figure = scheme_grid(grouped(8, 4))
-    figure.draw_without_rendering()
+    with house_style():
+        figure = scheme_grid(grouped(8, 4)).finish("")
     assert figure.legends[0].get_window_extent().width <= figure.bbox.width
+    assert len({key.get_color() for key in figure.legends[0].get_lines()}) == 5

@@ -131,7 +131,7 @@ def test_compare_writes_one_figure_one_table_and_one_page(losing, other, tmp_pat
 
 def test_a_comparison_draws_the_curves_asked_for_under_the_runs_labels(losing, other, tmp_path):
     figure = testbed.compare([losing, other.folder], tmp_path, curves=["bia"]).figure()
-    drawn = [list(line.get_ydata()) for line in figure.axes[0].lines[::2]]
+    drawn = [list(line.get_ydata()) for line in figure.curves]
     assert drawn == [run.summary["curves"]["bia"]["sum_rate"] for run in (losing, other)]
     texts = [text.get_text() for text in figure.legends[0].get_texts()]
     assert [text.split(", ")[:2] for text in texts[:2]] == [
