@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 class Outcome(enum.Enum):
@@ -15,12 +15,42 @@ class Outcome(enum.Enum):
 
 
 @dataclass(frozen=True)
+class Remedy:
+    """An `action` for a lab's hardware, or else for a simulated bench.
+
+    It is advised only if one of its bench `keys` is at work, or if it has none.
+    """
+
+    action: str
+    keys: tuple[str, ...] = ()
+    lab: bool = False
+
+
+Remedies = tuple[Remedy, ...]
+
+
+def change(verb: str, *keys: str) -> Remedies:
+    """A remedy for each of these keys of `[simulator]`."""
+    return tuple(Remedy(f"{verb} simulator.{key}", (f"simulator.{key}",)) for key in keys)
+
+
+def otherwise(action: str, *keys: str) -> Remedies:
+    """Any other remedy for a simulated bench, which depends on these keys if there are any."""
+    return (Remedy(action, keys),)
+
+
+def in_lab(action: str) -> Remedies:
+    return (Remedy(action, lab=True),)
+
+
+@dataclass(frozen=True)
 class Finding:
     """What was `observed` at which `nodes`, its likely `cause`, and the `fix`.
 
     docs/findings.md lists the codes. `nodes` is empty for the bench as a whole, and `cause` where
-    the observation already states it or the evidence leaves it open. A `severe` fault is strong
-    enough to prevent a lock; if it did, its `outcome` is `FAILED`.
+    the evidence leaves it open. `figures` holds the numbers that `observed` states. Checks cannot
+    read the simulator's settings, so they give `remedies`, and `findings.advised` then words the
+    `fix` from those that apply. A `severe` fault can prevent a lock; if it did, it has `FAILED`.
     """
 
     code: str
@@ -30,36 +60,19 @@ class Finding:
     fix: str = ""
     severe: bool = False
     outcome: Outcome = Outcome.WARNED
+    remedies: Remedies = ()
+    figures: dict[str, float] = field(default_factory=dict, hash=False)
 
     @property
     def failed(self) -> bool:
         return self.outcome is Outcome.FAILED
 
     @property
-    def node(self) -> str:
-        """The node, if the finding concerns exactly one."""
-        return self.nodes[0] if len(self.nodes) == 1 else ""
-
-    @property
-    def result(self) -> str:
-        return f"{self.observed} {self.cause}".rstrip()
-
-    @property
     def text(self) -> str:
-        return f"{self.result} {self.fix}".rstrip()
-
-    @property
-    def check(self) -> str:
-        """`code`, under its released name."""
-        return self.code
-
-    @property
-    def cure(self) -> str:
-        """`fix`, under its released name."""
-        return self.fix
+        return " ".join(filter(None, [self.observed, self.cause, self.fix]))
 
     def __str__(self) -> str:
-        line = f"{self.outcome.value:5}{self.code:10} {self.result}"
+        line = f"{self.outcome.value:5}{self.code:10} {self.observed} {self.cause}".rstrip()
         return f"{line}\n{'':16}{self.fix}" if self.fix else line
 
 

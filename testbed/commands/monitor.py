@@ -20,7 +20,6 @@ from testbed.config.run_plan import RunPlan, load_plan
 from testbed.control.coordinator import Coordinator
 from testbed.control.node_status import Steps
 from testbed.errors import InputError
-from testbed.measurement.findings import ideal_keys
 from testbed.measurement.live.aiming import aim
 from testbed.measurement.live.readings import Readings
 from testbed.measurement.summarising import scheme_warnings
@@ -50,7 +49,7 @@ def monitor(
     simulated = plan.bench.backend == "sim"
 
     def job(coordinator: Coordinator) -> Steps:
-        steps = aim(readings, lambda: coordinator.nodes.now_s >= duration_s, ideal_keys(plan))
+        steps = aim(readings, lambda: coordinator.nodes.now_s >= duration_s, plan)
         yield from _in_real_time(coordinator, steps) if simulated else steps
 
     coordinator = Coordinator(plan.blind, job)

@@ -24,7 +24,6 @@ from testbed.config.run_plan import RunPlan, load_plan
 from testbed.control.placements import wait_for_enter
 from testbed.errors import InputError, LockError, RunError
 from testbed.measurement.experiment import Experiment
-from testbed.measurement.findings import ideal_keys
 from testbed.measurement.live.aiming import aim
 from testbed.measurement.live.readings import Readings
 from testbed.measurement.summarising import Ending, scheme_warnings
@@ -168,7 +167,7 @@ def _watched(
     if not page:
         return contextlib.nullcontext()
     readings = Readings(experiment.coordinator)
-    experiment.meanwhile = functools.partial(aim, readings, ideal_keys=ideal_keys(plan))
+    experiment.meanwhile = functools.partial(aim, readings, plan=plan)
     return shown(page, plan, readings, settable=False)
 
 

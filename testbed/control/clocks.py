@@ -268,14 +268,14 @@ class BringUp:
         """The node that is still undetected in this round, as a finding, or None."""
         if names := self.without_signal():
             observed = f"{names[0]} finds no transmitter"
-            return failures.clock_failure(self._plan, observed, failures.NO_SIGNAL, names[0])
+            return failures.clock_failure(observed, failures.NO_SIGNAL, names[0])
         links = self._combiner.per_radio(self._seen[_WEIGHT])
         known = self._offsets(_DELAY).known & links.any(axis=0)
         if known.all():
             return None
         name = list(self._plan.transmitters)[int(known.argmin())]
         observed = f"no receiver finds {name} along with the others"
-        return failures.clock_failure(self._plan, observed, failures.UNDETECTED, name)
+        return failures.clock_failure(observed, failures.UNDETECTED, name)
 
     def _offsets(self, row: int) -> Offsets:
         return self._combiner.combine(self._seen[row], self._seen[_WEIGHT])

@@ -81,34 +81,33 @@ class LockMonitor:
     def antenna_failures(self) -> dict[str, Finding]:
         """The receivers whose antenna is not locked or has unstable edges, each with its cause."""
         return {
-            name: failures.antenna_failure(self._nodes.plan, name, status.antenna)
+            name: failures.antenna_failure(name, status.antenna)
             for name, status in self._nodes.receivers.items()
             if status.antenna not in ANTENNA_READY
             or sum(self._bad_edges[name]) > UNSTABLE_SHARE * RECENT_FRAMES
         }
 
     def _receiver_failure(self) -> Finding | None:
-        plan = self._nodes.plan
         for name, status in self._nodes.receivers.items():
             if status.next_frame is None:
                 observed = f"{name} does not find the frames"
-                return failures.clock_failure(plan, observed, failures.NO_SIGNAL, name)
+                return failures.clock_failure(observed, failures.NO_SIGNAL, name)
             if status.antenna not in ANTENNA_READY:
-                return failures.antenna_failure(plan, name, status.antenna)
+                return failures.antenna_failure(name, status.antenna)
         return None
 
     def _frame_failure(self, frame: Frame, limit_hz: float) -> Finding | None:
         plan = self._nodes.plan
         names = list(plan.transmitters)
         if frame.fault:
-            fix = failures.FOR_LOSS.get(frame.fault, failures.UNDETECTED).on(plan)
+            remedies = failures.FOR_LOSS.get(frame.fault, failures.UNDETECTED)
             observed = f"the bench did not lock: {frame.culprit} keeps showing {frame.fault}."
-            return failures.no_lock(observed, frame.culprit, fix=fix)
+            return failures.no_lock(observed, frame.culprit, remedies=remedies)
         delays, cfos_hz = np.abs(frame.timing.values), np.abs(frame.carrier.values)
         if cfos_hz.max() > limit_hz:
             return failures.carrier_failure(plan, names[cfos_hz.argmax()], cfos_hz.max())
         if delays.max() > TIMING_SAMPLES:
             name = names[delays.argmax()]
             observed = f"{name}'s timing is {delays.max():.1f} samples from {names[0]}'s"
-            return failures.clock_failure(plan, observed, failures.TIMING, name, names[0])
+            return failures.clock_failure(observed, failures.TIMING, name, names[0])
         return None

@@ -10,14 +10,13 @@ import numpy as np
 from radio.arrays import Real
 from radio.survey.results import SurveyResult
 from testbed.config.run_plan import RunPlan
-from testbed.control.advice import still_open
 from testbed.control.coordinator import Coordinator, Listener
 from testbed.control.frame_acceptance import Frame, Verdict
 from testbed.control.lock_failures import lock_error
 from testbed.control.node_status import Steps
 from testbed.control.placements import Waiting, carrier_at, go_to, idle
 from testbed.errors import LockError
-from testbed.measurement.findings import diagnosed, ideal_keys
+from testbed.measurement.findings import advised, diagnosed
 from testbed.measurement.totals import Totals
 from testbed.protocol import loss_reasons
 from testbed.protocol.messages import FrameReport, Record, Recorded
@@ -119,7 +118,7 @@ class Experiment(Listener):
                 self._never_locked if last_chance else set()
             )
             try:
-                yield from diagnosed(coordinator, self._measure(placement), ideal_keys(plan))
+                yield from diagnosed(coordinator, self._measure(placement), plan)
                 in_a_row, self._any_measured = 0, True
             except LockError as error:
                 self._keep(_failure(self._now_s, placement, error))
@@ -174,7 +173,7 @@ class Experiment(Listener):
         self._provisional += ending
         self._never_locked &= held.keys()
         if self._never_locked:
-            cause = still_open(held[min(self._never_locked)], ideal_keys(plan))
+            cause = advised(held[min(self._never_locked)], plan)
             self._antenna_errors[placement] = lock_error(cause)
         else:
             self._end_provisional(counts=True)

@@ -21,8 +21,10 @@ from testbed.errors import Finding
 from testbed.measurement import dof
 from testbed.measurement.calculation import fill_in, fill_in_ideal
 from testbed.measurement.channel_distance import repeats
-from testbed.measurement.findings import evidence_in, findings, mode_separation, without_spoiled
+from testbed.measurement.findings import evidence_in, findings
 from testbed.measurement.findings.hardware import error_level
+from testbed.measurement.findings.interference import without_spoiled
+from testbed.measurement.findings.modes import mode_separation
 from testbed.measurement.intervals import Interval, interval
 from testbed.measurement.results import chosen_modes, empty_results, sum_rates, values
 from testbed.measurement.summary import (
@@ -98,7 +100,7 @@ def summarise(totals: Totals, ending: Ending, results: xr.Dataset) -> Summary:
     independent = bench.experiment.move != "hop" and not repeats(channels[:, : len(plan.receivers)])
     curves, judged = _curves(plan, results, independent) if count else ({}, Judgement({}, {}, None))
     evidence = evidence_in(totals, results, curves)
-    found = findings(evidence, totals.failures)
+    found = findings(evidence, plan)
     separation = mode_separation(channels, plan.scheme.wanted).round(4).tolist() if count else []
     tried = len(totals.failed.union(results["placement"].data - 1))
     summary = Summary(
@@ -326,8 +328,12 @@ def _failure(totals: Totals, failure: Failure) -> FailedPlacement:
 
 
 def _stored(found: Finding, ending: Ending) -> StoredFinding:
-    parts = list(found.nodes), found.observed, found.cause, found.fix, found in ending.causes
-    return StoredFinding(found.code, ", ".join(found.nodes), found.text, *parts)
+    parts = list(found.nodes), found.observed, found.cause, found.fix
+    remedies = list(found.remedies)
+    in_error = any(found.text == cause.text for cause in ending.causes)
+    return StoredFinding(
+        found.code, ", ".join(found.nodes), found.text, *parts, in_error, found.figures, remedies
+    )
 
 
 def _sync(totals: Totals) -> Synchronisation:

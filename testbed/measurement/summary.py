@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from testbed.backends.evidence import CALCULATED
 from testbed.config.curves import Role
+from testbed.errors import Remedy
 from testbed.measurement.intervals import Interval
 from testbed.measurement.verdict import Gain, Verdict
 
@@ -133,6 +134,8 @@ class StoredFinding(Struct, frozen=True):
     cause: str
     fix: str
     in_error: bool
+    figures: dict[str, float] = {}
+    remedies: list[Remedy] = []
 
 
 class Summary(Struct, kw_only=True):

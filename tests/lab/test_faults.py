@@ -27,7 +27,9 @@ run("sim-ideal", overrides=small, processes=False, report=False)
 
 def failures(lab):
     """What the doctor fails, by check and node. It must not have transmitted to find that."""
-    failed = {(f.check, f.node): f"{f.result} {f.cure}" for f in doctor(lab.bench()) if f.failed}
+    failed = {
+        (f.code, "".join(f.nodes)): f"{f.observed} {f.fix}" for f in doctor(lab.bench()) if f.failed
+    }
     assert lab.ever_keyed() == []
     return failed
 

@@ -19,7 +19,7 @@ def test_three_users_on_six_plutos_pass_the_doctor_and_align(open_lab):
     lab = open_lab(lab_tables(([1], [2], [3]), receivers=3, experiment=BRIEF))
     findings = doctor(lab.bench())
     assert {finding.outcome.value for finding in findings} <= {"ok", "warn"}, findings
-    radios = [finding.result for finding in findings if finding.check == "radio"]
+    radios = [finding.observed for finding in findings if finding.code == "radio"]
     assert all(d.serial in text for d, text in zip(lab.devices.values(), radios, strict=True))
     assert lab.unsafe() == []
 

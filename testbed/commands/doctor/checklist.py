@@ -6,16 +6,13 @@ from pathlib import Path
 
 from testbed.backends.evidence import evidence_of
 from testbed.commands.doctor import devices, on_air
-from testbed.commands.doctor.forecast import check_gain
-from testbed.commands.doctor.outcomes import checked, failure, skipped
-from testbed.commands.doctor.trial import Trial
+from testbed.commands.doctor.trial import Trial, checked, failure, skipped
 from testbed.commands.emulate import PATIENCE_S, Emulation
 from testbed.config.bench import Bench
 from testbed.config.overrides import Overrides
 from testbed.config.run_plan import RunPlan, load_plan
-from testbed.control.advice import still_open
 from testbed.errors import Finding, RunError
-from testbed.measurement import findings as diagnosis
+from testbed.measurement.findings import advised, blamed, findings
 
 _AFTER_FINDINGS = "board streams levels gains mixers crystal antenna lock forecast".split()  # noqa: SIM905
 _ON_AIR = ("findings", *_AFTER_FINDINGS)
@@ -36,17 +33,17 @@ def doctor(
     bench's carrier and gains. Remote devices need their `bia node`, as for a run.
     """
     plan = load_plan(bench, overrides, seed)
-    findings: list[Finding] = []
+    noted: list[Finding] = []
 
     def note(found: Iterator[Finding]) -> None:
         for finding in found:
-            findings.append(still_open(finding, diagnosis.ideal_keys(plan)))
+            noted.append(advised(finding, plan))
             if show:
-                show(str(findings[-1]))
+                show(str(noted[-1]))
 
     note(_off_air(plan))
-    note(_on_air(plan, {finding.node for finding in findings if finding.failed}))
-    return findings
+    note(_on_air(plan, {", ".join(finding.nodes) for finding in noted if finding.failed}))
+    return noted
 
 
 def _off_air(plan: RunPlan) -> Iterator[Finding]:
@@ -105,7 +102,7 @@ def _on_air(plan: RunPlan, failed: set[str]) -> Iterator[Finding]:
     if failed:
         yield skipped("forecast", "", "it needs every receiver")
     else:
-        yield from check_gain(trial)
+        yield from on_air.check_gain(trial)
 
 
 def _run_findings(trial: Trial) -> list[Finding]:
@@ -114,7 +111,7 @@ def _run_findings(trial: Trial) -> list[Finding]:
         return [skipped("findings", "", "no receiver made a diagnostic measurement")]
     found = [
         each
-        for each in diagnosis.blamed(diagnosis.findings(trial.evidence), trial.lock_failures)
+        for each in blamed(findings(trial.evidence, trial.plan), trial.lock_failures)
         # Links too weak to lock on are left to the check of the levels, which advises gains.
         if each.code not in _CHECKED_ELSEWHERE and not (each.failed and each.code == "uneven_links")
     ]

@@ -12,7 +12,7 @@ from antenna_ctrl.link import GIVE_UP_S
 from radio.device import RadioError
 from radio.families import PLUTO
 from testbed.backends import radios
-from testbed.commands.doctor.outcomes import checked, failure, skipped
+from testbed.commands.doctor.trial import checked, failure, skipped
 from testbed.config.plan import Plan
 from testbed.errors import Finding, RunError
 

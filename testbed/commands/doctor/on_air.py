@@ -1,7 +1,8 @@
-"""The checks of a trial on the air: levels, mixers, streams, clocks, antennas and the lock."""
+"""The checks of a trial on the air: levels, mixers, streams, clocks, antennas, lock and gain."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 from msgspec.structs import astuple
@@ -10,14 +11,18 @@ from radio.arrays import Real, decibels
 from radio.families import module_at
 from radio.frame.error_levels import RADIO_ERROR
 from radio.receive.acquisition import SEARCH_PPM
-from testbed.commands.doctor.outcomes import checked, failure, skipped
-from testbed.commands.doctor.trial import Trial, View
+from testbed.commands.doctor.trial import Trial, View, checked, failure, skipped
 from testbed.config.run_plan import RunPlan
-from testbed.control.lock_failures import FOR_LOSS, antenna_failure
-from testbed.errors import Finding, Outcome
-from testbed.measurement.findings import fixes
+from testbed.control.lock_failures import (
+    FOR_LOSS,
+    antenna_failure,
+)
+from testbed.errors import Finding, Outcome, change, in_lab
+from testbed.measurement.findings.method import error_floor
 from testbed.measurement.findings.modes import modes_at_one_placement
+from testbed.measurement.summarising import scheme_warnings
 from testbed.protocol import loss_reasons
+from testbed.report import wording
 
 TARGET_DB = 40.0
 """The SNR to aim for. Twelve bits allow this much back-off, and a radio's EVM is about −40 dB."""
@@ -56,6 +61,22 @@ _OVERLOADED = (
 )
 
 
+CALIBRATED = (
+    *change("raise", "image_db", "carrier_leak_db"),
+    *in_lab(
+        "The radios have calibrated already. Let them warm up, check that their antennas are "
+        "connected, and exchange them one at a time."
+    ),
+)
+UNCALIBRATED = (
+    *change("raise", "image_db", "carrier_leak_db"),
+    *in_lab(
+        "Calibrating would help. Set radio.tx_calibration = true, if your licence or your "
+        "shielding allows each radio a short burst at full output."
+    ),
+)
+
+
 def check_levels(trial: Trial) -> Iterator[Finding]:
     """One finding for each receiver's links, then one for the transmit gains."""
     plan = trial.plan
@@ -64,7 +85,7 @@ def check_levels(trial: Trial) -> Iterator[Finding]:
             yield skipped("levels", "", "the carriers are too far apart")
         else:
             found = trial.lock_failures[0]
-            yield replace(found, code="levels", fix=f"{found.fix} {_OUT_OF_RANGE}")
+            yield replace(found, code="levels", fix=f"{found.fix} {_OUT_OF_RANGE}", remedies=())
         return
     rows = []
     for node, view in trial.views.items():
@@ -91,7 +112,7 @@ def _links(plan: RunPlan, node: str, view: View, snr: Real) -> Finding:
     )
     if view.channels and (share := view.share(loss_reasons.FOREIGN)) > INTERFERED_SHARE:
         observed += f" {share:.0%} of its frames hold external interference."
-        return checked("levels", node, observed, FOR_LOSS[loss_reasons.FOREIGN].on(plan))
+        return checked("levels", node, observed, FOR_LOSS[loss_reasons.FOREIGN])
     return checked("levels", node, observed)
 
 
@@ -154,8 +175,8 @@ def check_mixers(trial: Trial, causes: list[Finding]) -> Finding:
     )
     if min(levels_db) >= -decibels(RADIO_ERROR):
         return checked("mixers", "", f"{observed} Neither exceeds a radio's other errors.")
-    fix = fixes.CALIBRATED if trial.plan.bench.radio.tx_calibration else fixes.UNCALIBRATED
-    return checked("mixers", "", observed, fix.on(trial.plan))
+    fix = CALIBRATED if trial.plan.bench.radio.tx_calibration else UNCALIBRATED
+    return checked("mixers", "", observed, fix)
 
 
 def check_streams(trial: Trial) -> Iterator[Finding]:
@@ -227,14 +248,14 @@ def check_antennas(trial: Trial) -> Iterator[Finding]:
             yield skipped("antenna", node, "its receiver has no clean frames")
         elif view.switches:
             found = modes_at_one_placement(trial.plan, node, np.array(view.channels))
-            outcome = found.outcome if found.fix else Outcome.PASSED
+            outcome = found.outcome if found.fix or found.remedies else Outcome.PASSED
             yield replace(found, code="antenna", outcome=outcome)
         elif not trial.lock_failures:
             yield skipped("antenna", node, "the streams ended before it could lock")
         elif view.link_snr(trial.plan.layout).sum() < VISIBLE_SNR:
             yield skipped("antenna", node, "its links are too weak to show an edge")
         else:
-            found = antenna_failure(trial.plan, node, view.statuses[-1].antenna)
+            found = antenna_failure(node, view.statuses[-1].antenna)
             yield replace(found, code="antenna")
 
 
@@ -254,3 +275,44 @@ def check_lock(trial: Trial, explained: bool) -> Finding:
         fix = "Fix the failures above first." if explained else warm_up
         return checked("lock", "", f"{observed}. It was lost {unlocks} time(s).", fix)
     return checked("lock", "", f"{observed}.")
+
+
+_HARDWARE = "The hardware's errors take the gain: let the radios warm up, and balance the links."
+_CHANNELS = "These channels hold no gain: balance the links, and make the modes less alike."
+_MORE_ANTENNAS = " Four antennas win far more often than two."
+
+
+def check_gain(trial: Trial) -> Iterator[Finding]:
+    """Sum rates at the top of the window, as decoded and as ideal hardware would give them."""
+    summary = trial.summary
+    if trial.error or not (summary.curves and summary.best.gain and summary.best.net_gain):
+        yield skipped("forecast", "", "the placement was not measured")
+        return
+    plan, best, top = trial.plan, summary.best, summary.best.top
+    gain, net_gain = summary.best.gain, summary.best.net_gain
+    baseline = summary.curves[gain.over]
+    observed = (
+        f"{best.sum_rate[top]:.2f} bit at {best.snr_db[top]:.0f} dB against "
+        f"{baseline.sum_rate[top]:.2f} for {baseline.label}, the best baseline: a gain of "
+        f"{gain.ratio:.2f} ×, and {net_gain.ratio:.2f} × after the header. Ideal hardware would "
+        f"give {best.ideal_sum_rate[top]:.2f} against {baseline.ideal_sum_rate[top]:.2f} on these "
+        f"channels. {wording.verdict(summary)}"
+    )
+    if undecodable := scheme_warnings(plan):
+        fix = f"{undecodable[0]} Choose another scheme."
+    elif Fraction(best.certified_dof) <= 1:
+        fix = (
+            f"A scheme of {best.certified_dof} DoF checks the wiring, but cannot beat TDMA's slope."
+        )
+    elif gain.ratio > 1:  # The header is no fault of the hardware, which the doctor checks.
+        fix = ""
+    elif best.ideal_sum_rate[top] > baseline.ideal_sum_rate[top]:
+        fix = _HARDWARE
+    else:
+        fix = _CHANNELS + (_MORE_ANTENNAS if plan.layout.modes < 4 else "")
+    yield checked("forecast", "", observed, fix)
+
+    observed = f"no error floor shows up to {best.snr_db[-1]:.0f} dB."
+    if (floor_db := summary.main.floor_snr_db) is not None:
+        observed = f"the error floor begins at {floor_db:.0f} dB. More power adds little beyond it."
+    yield next(error_floor(trial.evidence), checked("floor", "", observed))

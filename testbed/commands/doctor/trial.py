@@ -1,4 +1,4 @@
-"""Measures one placement briefly, and keeps what the doctor's checks need."""
+"""Runs one short placement for the doctor, and builds the finding of each check on it."""
 
 import math
 from collections import Counter, deque
@@ -18,7 +18,7 @@ from radio.frame.ofdm import SUBCARRIERS
 from radio.frame.signals import IDLE_TAG
 from testbed.config.run_plan import RunPlan
 from testbed.control.frame_acceptance import Frame
-from testbed.errors import Finding, LockError, RunError
+from testbed.errors import Finding, LockError, Outcome, Remedies, RunError
 from testbed.measurement.experiment import Experiment
 from testbed.measurement.findings import evidence_in
 from testbed.measurement.findings.evidence import Evidence
@@ -28,6 +28,27 @@ from testbed.measurement.totals import Totals
 from testbed.protocol import loss_reasons
 from testbed.protocol.messages import FrameReport, ReceiverStatus
 from testbed.runtime.many_processes import drive
+
+
+def checked(
+    check: str, node: str, observed: str, fix: str | Remedies = "", fails: bool = False
+) -> Finding:
+    """A check with no `fix` has passed. With one it is a warning, unless it `fails`."""
+    outcome = Outcome.FAILED if fails else Outcome.WARNED if fix else Outcome.PASSED
+    nodes, subject = ((node,), f"{node}: ") if node else ((), "")
+    text, remedies = (fix, ()) if isinstance(fix, str) else ("", fix)
+    return Finding(check, nodes, subject + observed, fix=text, outcome=outcome, remedies=remedies)
+
+
+def failure(check: str, node: str, error: Exception) -> Finding:
+    """The finding for an error, whose message names the node, the cause and the fix itself."""
+    return Finding(check, (node,) if node else (), str(error), outcome=Outcome.FAILED)
+
+
+def skipped(check: str, node: str, reason: str) -> Finding:
+    nodes, subject = ((node,), f"{node}: ") if node else ((), "")
+    return Finding(check, nodes, f"{subject}not checked: {reason}.", outcome=Outcome.SKIPPED)
+
 
 LOADED_S = 1.0
 """How long data frames are sent for. With locking, the streams run for about three seconds."""

@@ -37,7 +37,7 @@ from testbed.control.coordinator import Coordinator
 from testbed.control.node_status import Steps
 from testbed.control.placements import go_to
 from testbed.errors import InputError, LockError, RunError
-from testbed.measurement.findings import diagnosed, ideal_keys
+from testbed.measurement.findings import diagnosed
 from testbed.measurement.summarising import scheme_warnings
 from testbed.runtime.many_processes import drive
 from testbed.storage.run_folder import disk_error
@@ -213,9 +213,8 @@ class _Job:
             for n, curve in enumerate(plan.curves)
         }
         self.links = [link for each in self.progress[MAIN] for link in each.links.values()]
-        ideal = ideal_keys(plan)
         self.coordinator = Coordinator(
-            plan.blind, lambda own: diagnosed(own, self._steps(own), ideal)
+            plan.blind, lambda own: diagnosed(own, self._steps(own), plan)
         )
         self.notes: list[str] = []
 

@@ -1,6 +1,7 @@
-"""The evidence that every rule draws on."""
+"""The one list of checks, and the inputs that each of them is given."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import enum
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -12,7 +13,10 @@ from radio.arrays import Complex, Real, Whole, power
 from radio.survey.results import SurveyResult
 from testbed.config.curves import Curve
 from testbed.config.plan import Plan
+from testbed.errors import Finding
+from testbed.measurement.channel_distance import NEARLY_SAME, distances_to_earlier, repeats
 from testbed.measurement.summary import CurveSummary
+from testbed.storage.records import Failure
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,11 +26,12 @@ Mask = NDArray[np.bool_]
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Samples and results. `plan` is a blind one, so no rule can see the simulator's settings.
+    """The inputs of a check. `plan` is a blind one, so no check sees the simulator's settings.
 
-    `surveys` has each receiver's surveys, by its name. `channels` has those of the
-    placements that the checks look at. `subcarrier_rates` is (placements, curves, powers, 48).
-    `foreign_losses` and `held` are as in `Totals`.
+    `surveys` has each receiver's diagnostic measurements. `channels` has those of the first
+    placements, and `subcarrier_rates` is (placements, curves, powers, 48). `failures` has the last
+    of each placement that failed. `foreign_losses` and `held` are as in `Totals`. `found` holds
+    the findings of the earlier checks.
     """
 
     plan: Plan
@@ -39,7 +44,27 @@ class Evidence:
     foreign_losses: Mapping[str, Sequence[int]] = field(default_factory=dict)
     crystal_ppm: Mapping[str, float] = field(default_factory=dict)
     cfo_rms_hz: Mapping[str, float] = field(default_factory=dict)
+    failures: Mapping[int, Failure] = field(default_factory=dict)
     calculated: bool = False
+    found: list[Finding] = field(default_factory=list)
+
+    @property
+    def disturbed(self) -> set[str]:
+        """The receivers at which interference or a fault biases the other estimates."""
+        if any(finding.code == "skew" for finding in self.found):
+            return set(self.plan.receivers)
+        codes = ("tone", "bursts", "switch", "gain_steps")
+        return {node for finding in self.found if finding.code in codes for node in finding.nodes}
+
+    @cached_property
+    def draws(self) -> Complex:
+        """`channels` without repeated placements, for tests that take them to be independent."""
+        own = self.channels[:, : len(self.plan.receivers)]
+        return (
+            self.channels[distances_to_earlier(own) >= NEARLY_SAME]
+            if repeats(own)
+            else self.channels
+        )
 
     @property
     def main(self) -> CurveSummary | None:
@@ -59,7 +84,7 @@ class Evidence:
 
     @cached_property
     def link_snr(self) -> float:
-        """The mean SNR of the detected links, at full power and without foreign signals."""
+        """The mean SNR of the detected links, at full power and without external interference."""
         surveys = (survey for own in self.surveys.values() for survey in own)
         levels = [link.level for survey in surveys for link in survey.links if link.level > 0]
         return float(np.mean(levels)) if levels else 0.0
@@ -74,17 +99,19 @@ class Evidence:
     @cached_property
     def link_levels(self) -> Real:
         """(users, transmit antennas): each link's mean SNR at full power."""
-        return np.asarray(power(self.channels).mean(axis=(0, 3, 4), dtype=float))
+        return np.asarray(power(self.draws).mean(axis=(0, 3, 4), dtype=float))
 
     def receivers_of(self, users: ArrayLike) -> tuple[str, ...]:
         """The receivers that play these users (from 0)."""
         names = self.plan.receivers
         return tuple(dict.fromkeys(names[user % len(names)] for user in np.ravel(users)))
 
-    def undisturbed(self, disturbed: set[str]) -> Mask:
-        """(users,): those whose receivers are not among these."""
-        users = range(self.plan.users)
-        return np.array([disturbed.isdisjoint(self.receivers_of(user)) for user in users])
+    @property
+    def undisturbed(self) -> Mask:
+        """(users,): those whose receivers are not `disturbed`."""
+        return np.array(
+            [self.disturbed.isdisjoint(self.receivers_of(k)) for k in range(self.plan.users)]
+        )
 
     def transmitters_of(self, antennas: ArrayLike) -> tuple[str, ...]:
         radios = self.plan.transmitters
@@ -102,7 +129,35 @@ class Evidence:
         return names[0] if len(names) == 1 else f"each of {listed(names)}"
 
 
-def listed(items: Sequence[object]) -> str:
-    """a, b and c."""
-    *others, last = map(str, items)
+class Stage(enum.IntEnum):
+    """Checks run in this order, so that causes come before their effects."""
+
+    DISTURBANCES = enum.auto()
+    RADIOS = enum.auto()
+    PAYLOAD = enum.auto()
+    CHANNELS = enum.auto()
+    METHOD = enum.auto()
+
+
+Check = Callable[[Evidence], Iterator[Finding]]
+CHECKS: list[tuple[Stage, Check]] = []
+
+
+def check(stage: Stage) -> Callable[[Check], Check]:
+    """Add a function to the checks. Within a stage they run by module, and then as written."""
+
+    def register(function: Check) -> Check:
+        CHECKS.append((stage, function))
+        CHECKS.sort(key=lambda entry: (entry[0], entry[1].__module__))
+        return function
+
+    return register
+
+
+def listed(items: Sequence[object], most: int | None = None) -> str:
+    """Such as "a, b and c", or with `most` = 2, "a, b and 5 more"."""
+    shown = list(map(str, items[:most]))
+    if len(items) > len(shown):
+        shown.append(f"{len(items) - len(shown)} more")
+    *others, last = shown
     return f"{', '.join(others)} and {last}" if others else last

@@ -3,6 +3,9 @@
 An error that is proportional to the signal does most harm at the highest SNR of the DoF window. So
 the limits named `OVER_NOISE` are multiples of the noise at that SNR. Each is set so that its fault
 is reported before it lowers the slope by 0.05: see docs/findings.md.
+
+The surveys see only the preambles. What harms the payload alone shows here: a slow switch, long
+echoes, wandering carriers, or motion that the surveys took for slow.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,12 +16,18 @@ from msgspec.structs import astuple
 
 from radio.arrays import Real, decibels
 from radio.frame.error_levels import RADIO_ERROR
+from radio.frame.ofdm import DATA
 from radio.survey.links import FREEDOM
 from radio.survey.surveyor import IDLE_SYNCS
+from scheme.rates import Errors
+from testbed.config.curves import Curve
 from testbed.control.frame_acceptance import PREFIX_SHARE
-from testbed.errors import Finding
-from testbed.measurement.findings import fixes
-from testbed.measurement.findings.evidence import Evidence, Mask
+from testbed.control.lock_failures import LEVELS, LONGER_PREFIX, SHARED_CLOCK, WANDERING
+from testbed.errors import Finding, Remedies, change, in_lab, otherwise
+from testbed.measurement import dof
+from testbed.measurement.findings.evidence import Evidence, Mask, Stage, check
+from testbed.measurement.intervals import surely_above
+from testbed.measurement.model import user_rates
 
 IMAGE_OVER_NOISE = 0.08
 ERROR_OVER_NOISE = 0.22
@@ -54,15 +63,101 @@ SPREAD_PPM = 16.0
 """Untrimmed crystals this far apart cost four users 3% of their rate at 30 dB: docs/radios.md."""
 
 
-def inverted_or_weak(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
+INVERTED = (
+    *otherwise("take it out of simulator.inverted", "simulator.inverted"),
+    *in_lab(
+        "Check that radio's driver and firmware, and any mixer or swapped I and Q cable ahead of "
+        "it."
+    ),
+)
+WEAK_LINKS = (
+    *LEVELS,
+    *in_lab("Check its antenna, its cable and its switch's supply, and raise the transmit gains."),
+)
+CRYSTALS = (
+    *change("lower", "crystal_ppm", "tx_crystal_ppm", "rx_crystal_ppm"),
+    *SHARED_CLOCK,
+    *in_lab(
+        "Give the radios one reference, with clock_source= in their addresses, or replace the one "
+        "that is furthest off."
+    ),
+)
+SKEW = (
+    *otherwise("even out the antennas' delays in simulator.channel_file", "simulator.channel_file"),
+    *change("lower", "delay_spread_ns"),
+    *otherwise("raise frame.prefix_samples"),
+    *in_lab(
+        "Restart that radio, and check that its driver starts all channels with one timed write. "
+        "If the skew stays, raise frame.prefix_samples beyond it, or give each antenna its own "
+        "radio."
+    ),
+)
+IMAGE = (
+    *change("raise", "rx_image_db"),
+    *in_lab(
+        "Check radio.quadrature_tracking, and restart that radio with its antenna connected. A "
+        "LimeSDR corrects its image only if radio.tx_calibration is true."
+    ),
+)
+COMPRESSION = (
+    *change("raise", "amplifier_backoff_db"),
+    *otherwise("lower the transmit gain"),
+    *in_lab("Lower its gain_db by 6 dB, or take out an amplifier behind it."),
+)
+SATURATION = (
+    *otherwise("raise saturation_db in simulator.rx_defects", "simulator.rx_defects"),
+    *otherwise("lower the transmit gains"),
+    *in_lab(
+        "Put an attenuator ahead of that receiver, take out its preamplifier, or lower the "
+        "transmit gains."
+    ),
+)
+DISTORTION = (
+    *change("raise", "evm_db", "image_db", "converter_bits"),
+    *change("check", "rx_defects"),
+    *LONGER_PREFIX,
+    *in_lab(
+        "Lower the transmit gains, and check the radios' supplies and cables. For a slow switch or "
+        "long echoes, raise frame.prefix_samples."
+    ),
+)
+PHASE_NOISE = (
+    *change("lower", "phase_noise_deg"),
+    *in_lab("Give the radios a cleaner reference and supply, and check the reference's cable."),
+)
+MOTION = (
+    *change("lower", "doppler_hz"),
+    *otherwise("shorten frame.duration_ms"),
+    *in_lab(
+        "Keep people, fans and cables still while a placement is measured, or shorten "
+        "frame.duration_ms."
+    ),
+)
+PAYLOAD_ERRORS = (
+    *otherwise("raise frame.prefix_samples"),
+    *otherwise("set frame.training_combs to 1", "frame.training_combs"),
+    *change("lower", "switch_settling_us", "delay_spread_ns"),
+    *change("check", "rx_defects"),
+    *in_lab(
+        "Raise frame.prefix_samples, or use a faster switch. If frame.training_combs is above 1, "
+        "lower it."
+    ),
+)
+
+
+@check(Stage.RADIOS)
+def inverted_or_weak(evidence: Evidence) -> Iterator[Finding]:
     """Report swapped I and Q, or weak links, from the measurement that follows a failed lock."""
-    plan = evidence.plan
+    if len(evidence.channels):  # That measurement describes only the placement that failed.
+        return
     last = {name: surveys[-1] for name, surveys in evidence.surveys.items() if surveys[-1].loudest}
     if nodes := tuple(name for name, survey in last.items() if survey.inverted):
         observed = f"{evidence.named(nodes)} receives a mirrored spectrum."
         cause = "Its I and Q are swapped."
-        yield Finding("inverted", nodes, observed, cause, fixes.INVERTED.on(plan), severe=True)
-    peaks = {name: survey.loudest for name, survey in last.items() if name not in disturbed}
+        yield Finding("inverted", nodes, observed, cause, remedies=INVERTED, severe=True)
+    peaks = {
+        name: survey.loudest for name, survey in last.items() if name not in evidence.disturbed
+    }
     if nodes := tuple(name for name, peak in peaks.items() if peak < LOCKING_SNR):
         observed = f"{evidence.named(nodes)} finds no transmitter above its noise."
         if best := max(link.level for name in nodes for link in last[name].links):
@@ -71,9 +166,10 @@ def inverted_or_weak(evidence: Evidence, disturbed: set[str]) -> Iterator[Findin
                 f"an SNR of {decibels(best):z.0f} dB."
             )
         code = "uneven_links" if max(peaks.values()) > 10 * LOCKING_SNR else "weak_links"
-        yield Finding(code, nodes, observed, fix=fixes.WEAK_LINKS.on(plan), severe=True)
+        yield Finding(code, nodes, observed, remedies=WEAK_LINKS, severe=True)
 
 
+@check(Stage.RADIOS)
 def untrimmed_crystals(evidence: Evidence) -> Iterator[Finding]:
     """Report crystals that are far apart and have no trim. Trimmed ones are set between them."""
     plan, ppm = evidence.plan, evidence.crystal_ppm
@@ -85,9 +181,10 @@ def untrimmed_crystals(evidence: Evidence) -> Iterator[Finding]:
             f"{spread_ppm * 1e-6 * plan.layout.samples:.2f} samples in a frame, and it moves the "
             "carrier leak towards the data. Both lower the rates at high SNR."
         )
-        yield Finding("crystals", (nodes[0], nodes[-1]), observed, fix=fixes.CRYSTALS.on(plan))
+        yield Finding("crystals", (nodes[0], nodes[-1]), observed, remedies=CRYSTALS)
 
 
+@check(Stage.DISTURBANCES)
 def skew(evidence: Evidence) -> Iterator[Finding]:
     """Report two antennas of one radio whose timing differs by more than the prefix allows.
 
@@ -112,12 +209,14 @@ def skew(evidence: Evidence) -> Iterator[Finding]:
                 f"samples ({lag / layout.sample_rate_hz * 1e6:.3g} µs) behind antenna {early + 1}. "
                 f"The cyclic prefix has {layout.prefix_samples} samples."
             )
-            yield Finding("skew", (name,), observed, fix=fixes.SKEW.on(plan), severe=True)
+            figures = {"lag_samples": lag, "antenna": late + 1}
+            yield Finding("skew", (name,), observed, remedies=SKEW, severe=True, figures=figures)
 
 
-def impairments(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
-    """Report the impairments of the preambles, at the receivers that are not `disturbed`."""
-    receivers = [name for name in evidence.surveys if name not in disturbed]
+@check(Stage.RADIOS)
+def impairments(evidence: Evidence) -> Iterator[Finding]:
+    """Report the impairments of the preambles, at the receivers that are not disturbed."""
+    receivers = [name for name in evidence.surveys if name not in evidence.disturbed]
     if not receivers or not evidence.link_snr:
         return
     level, compression, error, jitter, change = link_sums(evidence, receivers)
@@ -159,14 +258,22 @@ def doppler_hz(level: Real, change: Real) -> Real:
     return np.asarray(np.sqrt(np.maximum(change, 0) / level) / np.pi)
 
 
+def _error(
+    code: str, nodes: tuple[str, ...], observed: str, cause: str, remedies: Remedies, share: float
+) -> Finding:
+    """The finding for an error that is this `share` of the signal."""
+    severe, figures = share > SEVERE_ERROR, {"below_db": -decibels(share)}
+    return Finding(code, nodes, observed, cause, severe=severe, remedies=remedies, figures=figures)
+
+
 def _image(evidence: Evidence, receivers: Sequence[str], shares: Real) -> Iterator[Finding]:
     if nodes := tuple(compress(receivers, shares * evidence.top_snr > IMAGE_OVER_NOISE)):
-        worst, fix = float(shares.max()), fixes.IMAGE.on(evidence.plan)
+        worst = float(shares.max())
         observed = (
             f"{evidence.named(nodes)} has an IQ image: each subcarrier's mirror lies only "
             f"{-decibels(worst):z.0f} dB below it."
         )
-        yield Finding("image", nodes, observed, fix=fix, severe=worst > SEVERE_ERROR)
+        yield _error("image", nodes, observed, "", IMAGE, worst)
 
 
 def _compression(evidence: Evidence, receivers: Sequence[str]) -> Iterator[Finding]:
@@ -202,20 +309,20 @@ def _compression(evidence: Evidence, receivers: Sequence[str]) -> Iterator[Findi
             f"the signal of {evidence.named(nodes)} has distortion that follows its envelope, only "
             f"{-decibels(worst):z.0f} dB below it at full power."
         )
-        cause, fix = "", fixes.COMPRESSION.on(evidence.plan)
+        cause = ""
         if len(surveys) > 1:
             cause = "It is alike on weak and strong links, so the amplifier is in compression."
-        yield Finding("compression", nodes, observed, cause, fix, worst > SEVERE_ERROR)
+        yield _error("compression", nodes, observed, cause, COMPRESSION, worst)
     excess = (distortion - bound * level).clip(0) * (sent == 0)
     received = np.array([harmful(excess, names == name) for name in receivers])
     if nodes := tuple(compress(receivers, received)):
-        worst, fix = float(received.max()), fixes.SATURATION.on(evidence.plan)
+        worst = float(received.max())
         observed = (
             f"{evidence.named(nodes)} has distortion that follows the envelope, only "
             f"{-decibels(worst):z.0f} dB below the signal at full power."
         )
         cause = "The same signals are cleaner on other links, so the receiver saturates."
-        yield Finding("compression", nodes, observed, cause, fix, worst > SEVERE_ERROR)
+        yield _error("compression", nodes, observed, cause, SATURATION, worst)
 
 
 def _quality(
@@ -256,11 +363,11 @@ def _quality(
         f"the signal's quality is poor {where}: its error lies only {-decibels(worst):z.0f} dB "
         "below it."
     )
-    cause, fix = "", fixes.DISTORTION
+    cause, remedies = "", DISTORTION
     if jitter.sum() > PHASE_NOISE_SHARE * error.sum():
         cause = f"It is phase noise, about {np.degrees(np.sqrt(worst)):.2g}° rms."
-        fix = fixes.PHASE_NOISE
-    yield Finding("quality", nodes, observed, cause, fix.on(evidence.plan), worst > SEVERE_ERROR)
+        remedies = PHASE_NOISE
+    yield _error("quality", nodes, observed, cause, remedies, worst)
 
 
 def _motion(
@@ -280,4 +387,68 @@ def _motion(
             f"{typical_hz:.2g} Hz of Doppler."
         )
         severe = typical_hz * layout.frame_s > SEVERE_DOPPLER_CYCLES
-        yield Finding("motion", nodes, observed, fix=fixes.MOTION.on(evidence.plan), severe=severe)
+        figures = {"doppler_hz": typical_hz}
+        yield Finding("motion", nodes, observed, remedies=MOTION, severe=severe, figures=figures)
+
+
+LEAST_SLOPE = 0.025
+STOCK_SLOPE = 0.01
+"""Half of the loss that must be named, and what estimation and steering cost a stock bench."""
+
+SHORTFALL_FALSE_ALARM = 0.01
+MOVING_HZ = 2.0
+"""A Doppler estimate above this is motion, and no longer the estimator's noise."""
+
+WANDER_OVER_NOISE = 0.1
+"""Leakage of this share of the noise, at the top of the window, costs 0.4 dB."""
+
+
+@check(Stage.PAYLOAD)
+def shortfall(evidence: Evidence) -> Iterator[Finding]:
+    """Report a slope below the predicted one, if no earlier finding accounts for it.
+
+    The gap must be large, and pass a one-sided t-test over placements unless the CFOs show why.
+    """
+    plan, main, count = evidence.plan, evidence.main, len(evidence.channels)
+    if evidence.found or plan.main.own_name:
+        return
+    if not (main and main.dof is not None and count > 1 and evidence.link_snr):
+        return
+    level, *_, change = link_sums(evidence, list(evidence.surveys)).sum(axis=(1, 2))
+    power_db, fitted = np.array(main.fitted_power_db), main.fitted
+    measured = evidence.rates(plan.main)[:, fitted]
+    gaps = predicted_rates(evidence, plan.main, power_db, error_level(evidence)) - measured
+    slopes = dof.slope(power_db, gaps.sum(axis=2))
+    slope, moving_hz = float(slopes.mean()), float(doppler_hz(level, change))
+    cost = f"the slope is {slope:.2f} less than the channels and the preambles' errors predict"
+    if slope < LEAST_SLOPE:
+        return
+    if moving_hz > MOVING_HZ:
+        if surely_above(slopes, LEAST_SLOPE, SHORTFALL_FALSE_ALARM):  # Tracking costs some slope.
+            observed = f"{cost}, and the channels change at about {moving_hz:.2g} Hz of Doppler."
+            yield Finding("motion", plan.receivers, observed, remedies=MOTION)
+    elif nodes := _wandering(evidence):
+        worst_hz = max(evidence.cfo_rms_hz.values())
+        observed = (
+            f"{cost}: the carrier of {evidence.named(nodes)} wanders from the first transmitter's "
+            f"faster than it is steered, by up to {worst_hz:.2g} Hz rms."
+        )
+        yield Finding("wander", nodes, observed, remedies=WANDERING)
+    elif surely_above(slopes, STOCK_SLOPE, SHORTFALL_FALSE_ALARM):
+        # A slow switch, long echoes and short training all look like this, so no cause is named.
+        observed = f"{cost}, so the payload has errors that the preambles do not show."
+        yield Finding("quality", plan.receivers, observed, remedies=PAYLOAD_ERRORS)
+
+
+def predicted_rates(evidence: Evidence, curve: Curve, power_db: Real, error: float) -> Real:
+    """(placements, powers, users), with errors of `error` times the power that arrives."""
+    channels = evidence.channels[..., DATA[::4]]
+    return user_rates(curve, channels, power_db, Errors(error), evidence.modes(curve))
+
+
+def _wandering(evidence: Evidence) -> tuple[str, ...]:
+    """A residual CFO of Δf leaks interference as (2π · Δf · t)², where t is half a block."""
+    layout = evidence.plan.layout
+    half_block_s = layout.block_slots * layout.slot_samples / layout.sample_rate_hz / 2
+    limit_hz = np.sqrt(WANDER_OVER_NOISE / evidence.top_snr) / (2 * np.pi * half_block_s)
+    return tuple(name for name, rms_hz in evidence.cfo_rms_hz.items() if rms_hz > limit_hz)

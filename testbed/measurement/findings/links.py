@@ -8,10 +8,9 @@ import numpy as np
 from radio.arrays import decibels, power
 from scheme import certify, ideal_sum_rate
 from scheme.baselines import interference_as_noise
-from testbed.errors import Finding
+from testbed.errors import Finding, change, in_lab, otherwise
 from testbed.measurement import dof
-from testbed.measurement.findings import fixes
-from testbed.measurement.findings.evidence import Evidence, Mask, listed
+from testbed.measurement.findings.evidence import Evidence, Mask, Stage, check, listed
 from testbed.measurement.findings.modes import NO_SIGNAL, mode_separation
 from testbed.measurement.intervals import FALSE_ALARM
 
@@ -40,6 +39,25 @@ FEWEST_DRAWS = 8
 """With more draws of the wanted links than this, fading seldom makes cross links that weak."""
 
 
+UNEVEN_LINKS = (
+    *change("even out", "link_gain_db"),
+    *change("lower", "link_spread_db"),
+    *change("check the gains in", "channel_file", "room"),
+    *otherwise("set the transmit gains that `bia doctor` advises"),
+    *in_lab(
+        "Check the antennas and cables, even out the distances, and set the transmit gains that "
+        "`bia doctor` advises."
+    ),
+)
+WEAK_INTERFERENCE = (
+    *change("raise the cross links in", "link_gain_db", "channel_file"),
+    *change("even out the distances in", "room"),
+    *in_lab(
+        "Place the radios so that every receiver gets about the same power from every transmitter."
+    ),
+)
+
+
 class _Group(NamedTuple):
     """Links that one cause would move together, as (receivers, transmit antennas)."""
 
@@ -48,6 +66,7 @@ class _Group(NamedTuple):
     nodes: tuple[str, ...]
 
 
+@check(Stage.CHANNELS)
 def blocked_users(evidence: Evidence) -> Iterator[Finding]:
     """Reports users who get no signal at a placement, as where a ray tracer found no path.
 
@@ -61,30 +80,29 @@ def blocked_users(evidence: Evidence) -> Iterator[Finding]:
     if not blocked:
         return
     places = [f"user {user + 1} in placement {placement}" for placement, user in blocked]
-    if len(places) > MOST_NAMED:
-        places[MOST_NAMED:] = [f"{len(places) - MOST_NAMED} more"]
     observed = (
-        f"in the first {len(evidence.channels)} placements, no signal reaches {listed(places)}. "
+        f"in the first {len(evidence.channels)} placements, no signal reaches {listed(places, MOST_NAMED)}. "
         "Their rates count as zero on every curve, which lowers the slopes."
     )
     nodes = evidence.receivers_of([user for _, user in blocked])
     yield Finding("blocked_users", nodes, observed, fix="Check those users' channel gains.")
 
 
-def uneven_links(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
+@check(Stage.CHANNELS)
+def uneven_links(evidence: Evidence) -> Iterator[Finding]:
     """Reports the group of links whose level differs most from the rest, removes it, and repeats.
 
     The test is the likelihood ratio between two mean powers and one, for exponential draws.
-    External interference raises the noise, so the receivers that it has `disturbed` are left out.
+    External interference raises the noise, so the receivers that it has disturbed are left out.
     """
     if not (main := evidence.main):
         return
     plan, levels = evidence.plan, evidence.link_levels + 1e-9
-    left = np.ones_like(plan.scheme.wanted) & evidence.undisturbed(disturbed)[:, None]
-    separation = mode_separation(evidence.channels, plan.scheme.wanted)
+    left = np.ones_like(plan.scheme.wanted) & evidence.undisturbed[:, None]
+    separation = mode_separation(evidence.draws, plan.scheme.wanted)
     unlike = 0.0 if np.isnan(separation).all() else min(float(np.nanmean(separation)), 1)
     # Correlated modes count as one draw, and so do the passes of one receiver.
-    draws = len(evidence.channels) * (1 + (plan.layout.modes - 1) * unlike**2)
+    draws = len(evidence.draws) * (1 + (plan.layout.modes - 1) * unlike**2)
     draws *= len(plan.receivers) / plan.users
     groups = list(_groups(evidence))
 
@@ -111,8 +129,8 @@ def uneven_links(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
                 f"{'weaker' if weaker_db > 0 else 'stronger'} than the other links: "
                 f"{snr_db:z.0f} dB where the curve says {main.snr_db[main.top]:z.0f} dB."
             )
-            nodes = group.nodes or plan.receivers
-            yield Finding("uneven_links", nodes, observed, fix=fixes.UNEVEN_LINKS.on(plan))
+            nodes, figures = group.nodes or plan.receivers, {"weaker_db": weaker_db}
+            yield Finding("uneven_links", nodes, observed, remedies=UNEVEN_LINKS, figures=figures)
 
 
 def _groups(evidence: Evidence) -> Iterator[_Group]:
@@ -133,14 +151,14 @@ def _groups(evidence: Evidence) -> Iterator[_Group]:
             yield _Group((rows == user) & (columns == antenna), subject, (receiver, transmitter))
 
 
+@check(Stage.CHANNELS)
 def weak_interference(evidence: Evidence) -> Iterator[Finding]:
     """Reports cross links that are too weak for the slope to be a measure of alignment.
 
     With strong interference, no slope exceeds the certificate, and treating interference as noise
-    gives no slope at all. A network
-    whose links are all wanted, such as a broadcast, has no cross links to be weak.
+    gives no slope at all. A broadcast has no cross links to be weak.
     """
-    plan, wanted, count = evidence.plan, evidence.plan.scheme.wanted, len(evidence.channels)
+    plan, wanted, count = evidence.plan, evidence.plan.scheme.wanted, len(evidence.draws)
     if not (main := evidence.main) or wanted.all():
         return
     signs, top, levels = [], main.top, evidence.link_levels
@@ -150,7 +168,7 @@ def weak_interference(evidence: Evidence) -> Iterator[Finding]:
     # These rates are calculated, so that they show whichever baselines were run.
     tested_db = main.power_db[top] + np.array([-20, 0]) + max(TESTED_SNR_DB - main.snr_db[top], 0)
     scheme = interference_as_noise(plan.scheme.links)
-    channels = np.moveaxis(evidence.channels[..., ::4], -1, 1)
+    channels = np.moveaxis(evidence.draws[..., ::4], -1, 1)
     rates = ideal_sum_rate(scheme, channels, [*tested_db, main.power_db[top]], "mmse")
     *tested, at_once = rates.mean(axis=(1, 2))
     slope, ahead = float(dof.slope(tested_db, np.array(tested))), at_once > main.sum_rate[top]
@@ -163,5 +181,7 @@ def weak_interference(evidence: Evidence) -> Iterator[Finding]:
         return
     observed = f"the cross links lie {below_db:z.0f} dB below the wanted ones, and {listed(signs)}."
     cause = "There is little interference to align, so the slope is no measure of alignment here."
-    fix = fixes.WEAK_INTERFERENCE.on(plan)
-    yield Finding("weak_interference", plan.receivers, observed, cause, fix)
+    nodes, figures = plan.receivers, {"below_db": below_db}
+    yield Finding(
+        "weak_interference", nodes, observed, cause, remedies=WEAK_INTERFERENCE, figures=figures
+    )

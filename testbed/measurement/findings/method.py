@@ -1,37 +1,72 @@
 """What weakens the headline itself: error floors, and failed or repeated placements."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from testbed.config.curves import Role
 from testbed.control.lock_failures import NO_EDGE
-from testbed.errors import Finding
+from testbed.errors import Finding, change, in_lab, otherwise
 from testbed.measurement.channel_distance import repeats
-from testbed.measurement.dof import DB_PER_OCTAVE
-from testbed.measurement.findings import fixes
-from testbed.measurement.findings.evidence import Evidence, listed
-from testbed.measurement.findings.shortfall import predicted_rates
+from testbed.measurement.dof import DB_PER_OCTAVE, error_floor_db
+from testbed.measurement.findings.evidence import Evidence, Stage, check, listed
+from testbed.measurement.findings.hardware import error_level, predicted_rates
 from testbed.measurement.intervals import surely_above
-from testbed.storage.records import Failure
 
 MOST_LISTED = 6
+
+UNEXPLAINED_DB = 2.0
+"""A floor this far below that of the radios' own errors has another cause."""
+
+ROOM_FLOOR = (
+    *otherwise("lower experiment.window_db"),
+    *change("lower", "doppler_hz", "delay_spread_ns", "switch_settling_us", "crystal_walk_ppm"),
+    *in_lab("Lower experiment.window_db, keep the room still, or raise frame.prefix_samples."),
+)
 
 NOISE_LIMITED_SLOPE = 0.5
 """A curve with less ideal slope is limited by interference, so its rate does not show a floor."""
 
 
-def error_floor(evidence: Evidence, explained: bool) -> Iterator[Finding]:
-    """If it is `explained`, other findings name what raised it."""
-    if (main := evidence.main) and main.window_in_floor:
-        observed = (
-            f"the window reaches into the error floor, which begins at {main.floor_snr_db:z.0f} "
-            "dB, so the slope shows the errors more than the scheme."
-        )
-        fix = "Fix the findings above first." if explained else fixes.ERROR_FLOOR.on(evidence.plan)
-        yield Finding("floor", (), observed, fix=fix)
+ERROR_FLOOR = (
+    *otherwise("lower experiment.window_db"),
+    *change("raise", "evm_db", "converter_bits"),
+    *change("lower", "phase_noise_deg", "crystal_walk_ppm"),
+    *in_lab("Lower experiment.window_db, let the radios warm up, and balance the links."),
+)
+REPEATED_PLACEMENTS = (
+    *otherwise(
+        "give simulator.channel_file a different placement for each of the run's",
+        "simulator.channel_file",
+    ),
+    *otherwise("have the antennas move between placements"),
+    *in_lab("Move every receiver's antenna by half a wavelength or more between placements."),
+)
 
 
+@check(Stage.METHOD)
+def error_floor(evidence: Evidence) -> Iterator[Finding]:
+    """The radios are blamed only if their measured errors account for the floor."""
+    if not ((main := evidence.main) and main.window_in_floor and main.floor_snr_db is not None):
+        return
+    observed = (
+        f"the window reaches into the error floor, which begins at {main.floor_snr_db:z.0f} dB, so "
+        "the slope shows the errors more than the scheme."
+    )
+    fix, remedies = "", ERROR_FLOOR
+    if evidence.found:
+        fix, remedies = "Fix the findings above first.", ()
+    elif evidence.link_snr:
+        curve, power_db = evidence.plan.main, np.array(main.power_db)
+        rates = predicted_rates(evidence, curve, power_db, error_level(evidence)).sum(2).mean(0)
+        radios_db = error_floor_db(np.array(main.snr_db), rates, np.array(main.ideal_sum_rate))
+        if radios_db is None or radios_db > main.floor_snr_db + UNEXPLAINED_DB:
+            remedies = ROOM_FLOOR
+    figures = {"floor_db": main.floor_snr_db}
+    yield Finding("floor", (), observed, fix=fix, remedies=remedies, figures=figures)
+
+
+@check(Stage.METHOD)
 def baseline_floor(evidence: Evidence) -> Iterator[Finding]:
     """The best baseline's floor, if it is in the window and the scheme's own is not.
 
@@ -55,9 +90,10 @@ def baseline_floor(evidence: Evidence) -> Iterator[Finding]:
             f"begins at {best.floor_snr_db:z.0f} dB. The scheme's own lies higher, so part of the "
             "gain comes from the radios' errors."
         )
-        yield Finding("floor", (), observed, fix=fixes.ERROR_FLOOR.on(plan))
+        yield Finding("floor", (), observed, remedies=ERROR_FLOOR)
 
 
+@check(Stage.METHOD)
 def repeated_placements(evidence: Evidence) -> Iterator[Finding]:
     """Placements that lie nearer to an earlier one than independent draws would."""
     if repeated := repeats(evidence.channels[:, : len(evidence.plan.receivers)]):
@@ -65,10 +101,13 @@ def repeated_placements(evidence: Evidence) -> Iterator[Finding]:
             f"the channels at {repeated} of the {len(evidence.channels)} placements are nearly "
             "those of an earlier one. They are not independent draws, so there are no intervals."
         )
-        fix = fixes.REPEATED_PLACEMENTS.on(evidence.plan)
-        yield Finding("repeated_placements", (), observed, fix=fix)
+        figures = {"repeated": float(repeated)}
+        yield Finding(
+            "repeated_placements", (), observed, remedies=REPEATED_PLACEMENTS, figures=figures
+        )
 
 
+@check(Stage.METHOD)
 def held_antennas(evidence: Evidence) -> Iterator[Finding]:
     """The placements at which a receiver could not lock its antenna, and was measured without."""
     for node, placements in evidence.held.items():
@@ -76,12 +115,12 @@ def held_antennas(evidence: Evidence) -> Iterator[Finding]:
             f"the antenna of {node} did not lock at {_placements(placements)}, and was held still. "
             "Every curve was measured there, and counts."
         )
-        yield Finding("antenna_held", (node,), observed, fix=NO_EDGE.on(evidence.plan))
+        yield Finding("antenna_held", (node,), observed, remedies=NO_EDGE)
 
 
-def failed_placements(evidence: Evidence, failures: Mapping[int, Failure]) -> Iterator[Finding]:
-    """`failures` has the last failure of each placement that failed, counted from 0."""
-    if not failures or not len(evidence.channels):
+@check(Stage.METHOD)
+def failed_placements(evidence: Evidence) -> Iterator[Finding]:
+    if not (failures := evidence.failures) or not len(evidence.channels):
         return
     observed = (
         f"the bench did not lock at {_placements(failures)}. Until a resumed run measures such a "
@@ -94,7 +133,7 @@ def failed_placements(evidence: Evidence, failures: Mapping[int, Failure]) -> It
 
 def _placements(indices: Iterable[int]) -> str:
     """Such as "placements 2, 5 and 9", from indices that count from 0."""
-    numbers = [str(index + 1) for index in sorted(indices)]
-    if len(numbers) > MOST_LISTED:
-        numbers[MOST_LISTED:] = [f"{len(numbers) - MOST_LISTED} more"]
-    return f"placements {listed(numbers)}" if numbers[1:] else f"placement {numbers[0]}"
+    numbers = [index + 1 for index in sorted(indices)]
+    return (
+        f"placements {listed(numbers, MOST_LISTED)}" if numbers[1:] else f"placement {numbers[0]}"
+    )

@@ -9,13 +9,16 @@ import numpy as np
 import scipy.special
 
 from radio.arrays import Complex, Real, Whole, decibels, power
+from radio.frame.ofdm import DATA
 from scheme import Scheme
+from scheme.rates import Errors
 from testbed.config.plan import Plan
 from testbed.control.lock_failures import NO_EDGE, no_lock
-from testbed.errors import Finding
-from testbed.measurement.findings import fixes
-from testbed.measurement.findings.evidence import Evidence, Mask, listed
-from testbed.measurement.intervals import FALSE_ALARM
+from testbed.errors import Finding, Remedies, change, in_lab, otherwise
+from testbed.measurement.findings.evidence import Evidence, Mask, Stage, check, listed
+from testbed.measurement.findings.hardware import error_level
+from testbed.measurement.intervals import FALSE_ALARM, surely_above
+from testbed.measurement.model import choose_modes, user_rates
 
 NO_SIGNAL = 1e-6
 """A link whose SNR at full power is below this carries nothing, and says nothing of the modes."""
@@ -39,6 +42,33 @@ UNEVEN_DB = 15.0
 the second one time in 180."""
 
 
+WEAK_MODE = (
+    *change("even out the modes' gains in", "channel_file"),
+    *in_lab("Check that mode's antenna element, its cable and its port of the switch."),
+)
+CLOSE_PAIR = (
+    *otherwise("move them apart in simulator.room.tx_m", "simulator.room"),
+    *change("check them in", "channel_file"),
+    *in_lab("Move their antennas a metre apart, on cables if one radio feeds both."),
+)
+LIKE_MODES = (
+    *change("lower", "mode_correlation"),
+    *change("raise", "switch_isolation_db"),
+    *otherwise("check the modes in simulator.channel_file", "simulator.channel_file"),
+    *otherwise("lengthen simulator.room.antenna_step_m", "simulator.room"),
+    *in_lab(
+        "Give each port of the switch its own antenna, half a wavelength from the next or with "
+        "crossed polarisation. Cables of unequal length alone change nothing."
+    ),
+)
+STALE_CHOICE = (
+    *change("lower", "doppler_hz"),
+    *otherwise("list fewer experiment.power_db"),
+    *otherwise("lower experiment.frames_per_point", "experiment.frames_per_point"),
+    *in_lab("Keep people, fans and cables still, or shorten each placement's sweep of powers."),
+)
+
+
 def separability(channels: Complex) -> Real:
     """(pairs of modes, antennas, antennas) from one receiver's (antennas, modes, subcarriers).
 
@@ -55,7 +85,7 @@ def separability(channels: Complex) -> Real:
     return np.asarray(((half + half.swapaxes(1, 2)) / (whole + 1e-30)).clip(1e-9, 1))
 
 
-def mode_separation(channels: Complex | Complex, wanted: Mask) -> Real:
+def mode_separation(channels: Complex, wanted: Mask) -> Real:
     """(receivers, transmit antennas): how well a receiver's modes separate each antenna's signal.
 
     `channels` is as in `Run`, and `wanted` as in `Scheme`. The figure is twice the mean
@@ -69,46 +99,50 @@ def mode_separation(channels: Complex | Complex, wanted: Mask) -> Real:
 
 
 def worst_separation(scheme: Scheme, receiver: int, channels: Complex) -> float | None:
-    """The least `separability` that the scheme relies on, from (antennas, its modes, subcarriers).
+    """The least separation that the scheme relies on, from (antennas, its modes, subcarriers).
 
+    It is twice the `separability`, on the scale of `mode_separation`.
     Each two antennas are separated by whichever two modes do it best. It is None for one mode.
     """
     sharing = _sharing_a_mask(scheme)[receiver] & ~np.eye(len(channels), dtype=bool)
     if channels.shape[1] < 2 or not sharing.any():
         return None
-    return float(separability(channels).max(axis=0)[sharing].min())
+    return 2 * float(separability(channels).max(axis=0)[sharing].min())
 
 
-def weak_modes(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
+@check(Stage.CHANNELS)
+def weak_modes(evidence: Evidence) -> Iterator[Finding]:
     """Each mode that is weaker than the others at a receiver, over the placements."""
-    users = np.flatnonzero(evidence.undisturbed(disturbed))
+    users = np.flatnonzero(evidence.undisturbed)
     for mode, below_db in enumerate(_weakness_db(evidence, users).T, 1):
         if below_db.any():
             nodes = evidence.receivers_of(users[below_db > 0])
             others = "modes" if evidence.plan.layout.modes > 2 else "mode"
+            figures = {"mode": mode, "weaker_db": float(below_db[below_db > 0].mean())}
             observed = (
-                f"at {evidence.named(nodes)}, mode {mode} is {below_db[below_db > 0].mean():.0f} "
-                f"dB weaker than the other {others}."
+                f"at {evidence.named(nodes)}, mode {mode} is {figures['weaker_db']:.0f} dB weaker "
+                f"than the other {others}."
             )
-            yield Finding("uneven_links", nodes, observed, fix=fixes.WEAK_MODE.on(evidence.plan))
+            yield Finding("uneven_links", nodes, observed, remedies=WEAK_MODE, figures=figures)
 
 
-def like_modes(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
+@check(Stage.CHANNELS)
+def like_modes(evidence: Evidence) -> Iterator[Finding]:
     """One-sided tests against independent Rayleigh modes, with a Bonferroni correction.
 
     For such modes −ln(separability) is exponential with mean 1, so its sums are gamma-distributed.
     Every pair of transmit antennas can show that modes are correlated, but only pairs that share a
     mask lose SNR by it. A weak mode has its own finding, and is first raised to the others' level.
-    External interference corrupts the channel estimates, so `disturbed` receivers are left out.
+    External interference corrupts the channel estimates, so disturbed receivers are left out.
     """
-    plan, count = evidence.plan, len(evidence.channels)
-    users = np.flatnonzero(evidence.undisturbed(disturbed))
+    plan, count = evidence.plan, len(evidence.draws)
+    users = np.flatnonzero(evidence.undisturbed)
     antennas, wanted = plan.transmit_antennas, plan.scheme.wanted[users]
     receivers = len(evidence.receivers_of(users))
     if not (count and receivers) or antennas < 2 or plan.scheme.mode_count < 2:
         return
     raised = 10 ** (_weakness_db(evidence, users)[:, None, :, None] / 20)
-    channels = evidence.channels[:, users] * raised
+    channels = evidence.draws[:, users] * raised
     reached = power(channels).max(axis=(3, 4))[:, :, None] >= NO_SIGNAL
     both = reached[..., None] & reached[..., None, :]
     # A pair with a blocked link gets the mean loss of independent modes, which is no evidence.
@@ -134,7 +168,7 @@ def like_modes(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
             f"{_cost_db(by_pair[close].mean()):.0f} dB."
         )
         nodes, cause = evidence.transmitters_of(np.argwhere(close)), "They may stand together."
-        yield Finding("like_modes", nodes, observed, cause, fixes.CLOSE_PAIR.on(plan))
+        yield Finding("like_modes", nodes, observed, cause, remedies=CLOSE_PAIR)
     # (receivers, antennas, antennas): each pair that includes an antenna that the receiver wants.
     seen = np.triu((wanted[:, :, None] | wanted[:, None, :]) & others)
     by_receiver, paid = (
@@ -157,7 +191,8 @@ def like_modes(evidence: Evidence, disturbed: set[str]) -> Iterator[Finding]:
             f"at {evidence.named(nodes)}, modes {listed(modes)} {how}: separating the users costs "
             f"{cost_db:.0f} dB more than with independent modes."
         )
-        yield Finding("like_modes", nodes, observed, fix=fixes.LIKE_MODES.on(plan))
+        figures = {"cost_db": float(cost_db)}
+        yield Finding("like_modes", nodes, observed, remedies=LIKE_MODES, figures=figures)
 
 
 def modes_at_one_placement(plan: Plan, receiver: str, channels: Complex) -> Finding:
@@ -173,8 +208,9 @@ def modes_at_one_placement(plan: Plan, receiver: str, channels: Complex) -> Find
                 f"{receiver}: its modes {first} and {second} give the same channel: they differ by "
                 f"{difference:.4f}."
             )
-            return no_lock(observed, receiver, fix=NO_EDGE.on(plan), code="like_modes")
+            return no_lock(observed, receiver, remedies=NO_EDGE, code="like_modes")
     observed, fix = f"{receiver}: it switches.", ""
+    remedies: Remedies = ()
     if (others := ~np.eye(plan.transmit_antennas, dtype=bool)).any():
         separations = 2 * np.mean([separability(h)[:, others] for h in channels], axis=(0, 2))
         observed += (
@@ -182,13 +218,13 @@ def modes_at_one_placement(plan: Plan, receiver: str, channels: Complex) -> Find
             f"{separations.min():.2f} (0 alike but for a common factor, 1 independent)."
         )
         if separations.min() < LIKE_SEPARATION:
-            fix = "Like modes cost SNR. See whether they stay so at another placement. "
-            fix += fixes.LIKE_MODES.on(plan)
+            fix = "Like modes cost SNR. See whether they stay so at another placement."
+            remedies = LIKE_MODES
     strengths = power(channels).mean(axis=(0, 1, 3))
     if (uneven_db := decibels(float(strengths.max() / strengths.min()))) > UNEVEN_DB:
         observed += f" Mode {strengths.argmin() + 1} is {uneven_db:.0f} dB weaker than the best."
         fix = "If it stays so at another placement, check that element and its cable."
-    return Finding("like_modes", (receiver,), observed, fix=fix)
+    return Finding("like_modes", (receiver,), observed, fix=fix, remedies=remedies)
 
 
 def _weakness_db(evidence: Evidence, users: Whole) -> Real:
@@ -199,9 +235,9 @@ def _weakness_db(evidence: Evidence, users: Whole) -> Real:
     alone and the rest together, one-sided, with a Bonferroni correction.
     """
     plan, modes = evidence.plan, evidence.plan.layout.modes
-    if modes < 2 or not (len(evidence.channels) and users.size):
+    if modes < 2 or not (len(evidence.draws) and users.size):
         return np.zeros((users.size, modes))
-    powers = power(evidence.channels[:, users]).mean(axis=-1) + 1e-9
+    powers = power(evidence.draws[:, users]).mean(axis=-1) + 1e-9
     deficit = 1 / modes - (powers / powers.sum(axis=-1, keepdims=True)).mean(axis=(0, 2))
     levels_db = 10 * np.log10(powers).mean(axis=(0, 2))
     below_db = (levels_db.mean(axis=1, keepdims=True) - levels_db) * modes / (modes - 1)
@@ -236,7 +272,7 @@ def _sharing_a_mask(scheme: Scheme) -> Mask:
     return sharing
 
 
-def _separabilities(channels: Complex | Complex) -> Real:
+def _separabilities(channels: Complex) -> Real:
     """(placements, receivers, pairs of modes, antennas, antennas), on every fourth subcarrier."""
     return np.array([[separability(receiver[..., ::4]) for receiver in h] for h in channels])
 
@@ -248,3 +284,41 @@ def _mode_pairs(plan: Plan) -> list[tuple[int, int]]:
 def _cost_db(mean_loss: Real) -> Real:
     """The SNR lost against independent modes, whose mean −ln(separability) is 1."""
     return np.asarray(10 / np.log(10) * (mean_loss - 1))
+
+
+LEAST_LOSS = 0.01
+"""As a share of the rate. On still channels, the estimates' noise costs under a tenth of this."""
+
+LEAST_SNR_DB = 20.0
+"""Below this, the noise in a channel estimate can make other modes look better."""
+
+
+@check(Stage.PAYLOAD)
+def stale_choice(evidence: Evidence) -> Iterator[Finding]:
+    """Repeats each receiver's choice on the stored channels, which come from a later frame.
+
+    External interference corrupts the channel estimates, so the disturbed receivers are left out.
+    """
+    plan, main = evidence.plan, evidence.main
+    users = np.flatnonzero(evidence.undisturbed)
+    if not (main and users.size) or max(main.snr_db) < LEAST_SNR_DB:
+        return
+    known = evidence.calculated or any(finding.code == "motion" for finding in evidence.found)
+    if known or not (made := evidence.modes(plan.main)).size:
+        return
+    channels, errors = evidence.channels[..., DATA[::3]], Errors(error_level(evidence))
+    fresh = choose_modes(plan, plan.main, channels, errors.level)
+    best, chosen = (
+        user_rates(plan.main, channels, [main.power_db[main.top]], errors, modes)[:, 0, users]
+        for modes in (fresh, made)
+    )
+    losses = (best - chosen) / (best.mean() + 1e-30)
+    if surely_above(losses, LEAST_LOSS):
+        stale = losses.mean(axis=0) > LEAST_LOSS
+        nodes = evidence.receivers_of(np.compress(stale, users))
+        observed = (
+            f"the channels at {evidence.named(nodes)} changed after the modes were chosen: "
+            f"calculated, those modes carry {losses[:, stale].mean():.0%} less than a fresh "
+            "choice. The gain is not that of a still room."
+        )
+        yield Finding("motion", nodes, observed, remedies=STALE_CHOICE)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from testbed.config.run_plan import RunPlan
 from testbed.control.frame_acceptance import Verdict
 from testbed.control.node_status import Steps
 from testbed.errors import LockError
@@ -16,11 +17,11 @@ LEAST_S, MOST_S = 1.0, 5.0
 the channels have changed, and otherwise after `MOST_S`. That stops the data for about 0.25 s."""
 
 
-def aim(readings: Readings, done: Callable[[], bool], ideal_keys: frozenset[str]) -> Steps:
+def aim(readings: Readings, done: Callable[[], bool], plan: RunPlan) -> Steps:
     """Send until `done`. A bench that fails to lock is diagnosed, and tried again."""
     while not done():
         try:
-            yield from diagnosed(readings.coordinator, _every_pass(readings, done), ideal_keys)
+            yield from diagnosed(readings.coordinator, _every_pass(readings, done), plan)
         except LockError as error:
             readings.failure = error.findings
 

@@ -12,10 +12,9 @@ from scheme.rates import Errors
 from testbed.backends.evidence import evidence_of
 from testbed.config.plan import AIR
 from testbed.config.run_plan import RunPlan
-from testbed.control.advice import still_open
 from testbed.control.placements import carrier_at
 from testbed.errors import Finding
-from testbed.measurement.findings import findings, ideal_keys
+from testbed.measurement.findings import advised, findings
 from testbed.measurement.findings.evidence import Evidence
 from testbed.measurement.findings.hardware import error_level
 from testbed.measurement.findings.modes import worst_separation
@@ -47,7 +46,6 @@ class Pictures:
         self._rates_s = -math.inf
         self._surveyed: tuple[object, list[Finding]] = ({}, [])
         self._errors = Errors()
-        self._ideal_keys = ideal_keys(plan)
 
     def obey(self, control: live.Control) -> None:
         """Anything out of range is ignored, and so is everything unless the page is `settable`."""
@@ -197,17 +195,13 @@ class Pictures:
         if surveys != self._surveyed[0]:
             evidence = Evidence(coordinator.plan, surveys)
             self._surveyed, self._errors = (
-                (surveys, findings(evidence)),
+                (surveys, findings(evidence, self._plan)),
                 Errors(error_level(evidence)),
             )
         found = [*readings.failure, *self._surveyed[1]]
         if not readings.failure and coordinator.nodes.now_s > readings.valid_s + UNLOCKED_S:
             found.insert(0, coordinator.lock.failure())
-        texts = [f"[{each.code}] {still_open(each, self._ideal_keys).text}" for each in found]
-        texts += [
-            f"{name} sends no constellation or spectrum. Update bia-testbed on its host."
-            for name in sorted(readings.outdated)
-        ]
+        texts = [f"[{each.code}] {advised(each, self._plan).text}" for each in found]
         return list(dict.fromkeys(texts))
 
     def _room_view(self) -> live.RoomView | None:

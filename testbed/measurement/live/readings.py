@@ -50,7 +50,6 @@ class Readings(Listener):
             lambda: deque(maxlen=SURVEYS_KEPT)
         )
         self.lost: Counter[str] = Counter()
-        self.outdated: set[str] = set()
         self.failure: tuple[Finding, ...] = ()
         self.valid_s, self.moved_s = math.inf, -math.inf
         self._unmoved: dict[str, Complex] = {}
@@ -100,13 +99,11 @@ class Readings(Listener):
             self.lost[verdict.culprit] += verdict.fault != loss_reasons.NO_LOCK
             return
         self.failure, curve = (), verdict.number % len(self.plan.curves)
-        for name, report in zip(self.plan.receivers, verdict.reports, strict=False):
+        for report in verdict.reports:
             if report and (decoding := report.decoding) and report.tag - 1 == self.power:
                 at = curve, decoding.user
                 self.decoded.setdefault(at, deque(maxlen=FRAMES_AVERAGED)).append(decoding)
                 self.points[at], self._decoded_s[at] = report.points, self.coordinator.nodes.now_s
-                if not report.points:
-                    self.outdated.add(name)
 
     def observed(self, receiver: int, observation: SurveyResult) -> None:
         self.surveys[self.plan.receivers[receiver]].append(observation)

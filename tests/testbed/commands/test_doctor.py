@@ -30,11 +30,11 @@ def flat_channels(folder, links_db):
 
 
 def of(findings, check):
-    return [finding for finding in findings if finding.check == check]
+    return [finding for finding in findings if finding.code == check]
 
 
 def numbers(pattern, findings):
-    found = [re.search(pattern, finding.result)[1] for finding in findings]
+    found = [re.search(pattern, finding.observed)[1] for finding in findings]
     return np.array([[float(word) for word in text.split(",")] for text in found]).squeeze()
 
 
@@ -55,12 +55,12 @@ def healthy(tmp_path_factory):
 
 
 def test_a_healthy_bench_passes_every_check_in_the_order_of_debugging(healthy):
-    assert list(dict.fromkeys(finding.check for finding in healthy)) == [
+    assert list(dict.fromkeys(finding.code for finding in healthy)) == [
         *("libraries", "radio", "controller", "evidence", "findings", "board", "streams", "levels"),
         *("gains", "mixers", "crystal", "antenna", "lock", "forecast", "floor"),
     ]
     assert {finding.outcome for finding in healthy[3:]} == {Outcome.PASSED}
-    assert "simulated" in of(healthy, "evidence")[0].result
+    assert "simulated" in of(healthy, "evidence")[0].observed
 
 
 def test_each_links_level_is_measured(healthy):
@@ -118,7 +118,7 @@ def test_the_gains_that_it_advises_balance_the_links_at_40_db(tmp_path):
     overrides = SMALL | flat_channels(tmp_path, np.array([[9, -8], [9, -8]]))
     (advice,) = of(doctor("sim-pluto", overrides=overrides), "gains")
     assert advice.outcome is Outcome.WARNED
-    options = shlex.split(advice.cure.partition(": ")[2])
+    options = shlex.split(advice.fix.partition(": ")[2])
     assert set(options[::2]) == {"--set"}
 
     again = doctor("sim-pluto", overrides=overrides | dict(o.split("=") for o in options[1::2]))
@@ -173,7 +173,7 @@ FAILURES = {
 @pytest.mark.parametrize(("overrides", "check", "text"), FAILURES.values(), ids=FAILURES)
 def test_a_fault_is_the_one_failure_and_comes_with_its_fix(overrides, check, text):
     failed = [f for f in doctor("sim-pluto", overrides=SMALL | overrides) if f.failed]
-    assert [finding.check for finding in failed] == [check]
+    assert [finding.code for finding in failed] == [check]
     assert re.search(text, str(failed[0]), re.DOTALL)
 
 
@@ -190,7 +190,7 @@ def test_a_healthy_bench_on_any_network_fails_no_check_and_has_a_forecast(networ
     findings = doctor("sim-pluto", overrides=overrides | {"experiment.baselines": []})
     assert not [finding for finding in findings if finding.failed]
     assert len(of(findings, "antenna")) == len(NETWORKS[network]["modes"])
-    assert "calculated" in of(findings, "forecast")[0].result
+    assert "calculated" in of(findings, "forecast")[0].observed
 
 
 WARNINGS = {

@@ -20,7 +20,7 @@ def budget(tmp_path):
             entry |= {"uri": uri.format(n=n, bus=1 + n % 2), "remote": n in remote}
             entry |= {"port": str(tmp_path / str(n))} if "identity" in entry else {}
         (path := tmp_path / "lab.toml").write_text(tomli_w.dumps(tables))
-        return [(f.outcome.value, f.node, f.result) for f in check_usb(load_plan(path))]
+        return [(f.outcome.value, "".join(f.nodes), f.observed) for f in check_usb(load_plan(path))]
 
     return budget
 

@@ -38,7 +38,7 @@ def rayleigh_runs(overrides, placements):
 @pytest.mark.parametrize(("users", "receivers"), [(4, 4), (4, 1), (6, 2)])
 def test_rayleigh_draws_seldom_pass_for_like_modes_or_uneven_links(users, receivers, placements):
     runs = rayleigh_runs({"scheme.users": users, "receivers": [{}] * receivers}, placements)
-    alarms = sum(bool([*like_modes(run, set()), *uneven_links(run, set())]) for run in runs)
+    alarms = sum(bool([*like_modes(run), *uneven_links(run)]) for run in runs)
     assert alarms <= 0.015 * RUNS  # one in 200 is promised, and eight of 500 are then rare
 
 
@@ -46,16 +46,13 @@ def test_rayleigh_draws_seldom_pass_for_like_modes_or_uneven_links(users, receiv
 @pytest.mark.parametrize("placements", [1, 6])
 def test_a_broadcast_has_as_few_false_alarms(placements, tmp_path):
     runs = rayleigh_runs(scheme_file(tmp_path, "broadcast"), placements)
-    assert (
-        sum(bool([*like_modes(run, set()), *uneven_links(run, set())]) for run in runs)
-        <= 0.015 * RUNS
-    )
+    assert sum(bool([*like_modes(run), *uneven_links(run)]) for run in runs) <= 0.015 * RUNS
 
 
 def test_proportional_modes_are_named_at_their_receiver_in_a_broadcast(tmp_path):
     run = next(rayleigh_runs(scheme_file(tmp_path, "broadcast"), 6))
     run.channels[:, 2, :, 1] = 0.5j * run.channels[:, 2, :, 0]
-    assert [finding.nodes for finding in like_modes(run, set())] == [("receiver 3",)]
+    assert [finding.nodes for finding in like_modes(run)] == [("receiver 3",)]
 
 
 def test_mode_separation_is_twice_sin_squared_against_the_other_wanted_antennas():

@@ -10,7 +10,7 @@ from scheme.rates import choose_modes, user_rate
 from testbed.config.run_plan import load_plan
 from testbed.measurement.findings import method, modes
 from testbed.measurement.findings.evidence import Evidence
-from testbed.measurement.findings.shortfall import shortfall
+from testbed.measurement.findings.hardware import shortfall
 from testbed.measurement.totals import Placement, Totals
 from testbed.report.wording import result_table
 from tests.benches import run_of
@@ -68,7 +68,7 @@ def test_repeated_placements_are_counted_and_are_no_win(different, repeats):
     channels = measured_again(rayleigh(different, 4, 4, 4)[np.arange(10) % different])
     summary = summary_of(channels, "sim-four-antennas", chosen_on=channels)
     (finding,) = found(summary, "repeated_placements")
-    assert f"{repeats} of the 10 placements" in finding.observed
+    assert finding.figures == {"repeated": repeats}
     assert (summary.verdict.outcome, summary.verdict.doubt) == ("undecided", "dependent_placements")
     assert summary.gain.ci is summary.main.dof_ci is summary.main.sum_rate_ci[0] is None
 
@@ -89,7 +89,7 @@ def test_repeated_placements_are_named_with_one_receiver_and_two_links():
 @pytest.mark.parametrize(("users", "receivers", "placements"), [(4, 4, 10), (2, 1, 10), (4, 1, 1)])
 def test_rayleigh_draws_seldom_pass_for_repeats_or_a_weak_mode(users, receivers, placements):
     runs = rayleigh_runs({"scheme.users": users, "receivers": [{}] * receivers}, placements)
-    alarms = [[*method.repeated_placements(run), *modes.weak_modes(run, set())] for run in runs]
+    alarms = [[*method.repeated_placements(run), *modes.weak_modes(run)] for run in runs]
     assert sum(map(bool, alarms)) <= 0.015 * RUNS  # Each rule may fire in one run of 500.
 
 
@@ -125,8 +125,7 @@ def test_a_weak_mode_is_named_with_its_receivers_and_not_as_like_modes(
     channels[:, users, :, mode - 1] *= 10 ** (-loss_db / 20)
     (finding,) = summary_of(channels, bench).findings
     assert (finding.code, finding.nodes) == ("uneven_links", [f"receiver {n + 1}" for n in users])
-    said_db = finding.observed.partition(f"mode {mode} is ")[2].split()[0]
-    assert float(said_db) == pytest.approx(loss_db, abs=2.5)
+    assert finding.figures == {"mode": mode, "weaker_db": pytest.approx(loss_db, abs=2.5)}
 
 
 @pytest.mark.parametrize(("floor_db", "named"), [(27, True), (31, False)])

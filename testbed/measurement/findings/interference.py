@@ -1,21 +1,144 @@
-"""Findings on external interference: steady signals, and bursts."""
+"""Checks for energy that was never sent: a receiver's own faults, and external interference."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from msgspec.structs import replace
 
-from radio.arrays import Real
+from radio.arrays import Real, decibels
 from radio.frame.ofdm import DATA, FFT_SIZE, SUBCARRIERS
 from radio.survey.foreign import period
 from radio.survey.results import Foreign, SurveyResult
-from testbed.config.curves import MAIN
-from testbed.errors import Finding
+from testbed.errors import Finding, change, in_lab, otherwise
 from testbed.measurement import dof
-from testbed.measurement.findings import fixes
-from testbed.measurement.findings.evidence import Evidence, listed
-from testbed.measurement.findings.receivers import level_text, switching
+from testbed.measurement.findings.evidence import Evidence, Stage, check, listed
 from testbed.measurement.summary import CurveSummary, SparedCurve, WithoutSpoiled
+
+SWITCH_SHARE = 1e-3
+"""Against one link. Stock transmitters' carrier leaks also jump with the mode, but by less."""
+
+LASTING_SHARE = 0.3
+"""A jump that keeps this share of its power until late in the slot is a level, not a transient."""
+
+FADING_DB = 1.0
+"""Received carriers scatter by 2 dB rms or more between placements, and a switch's DC by 0.2."""
+
+
+SWITCH = (
+    *otherwise("lower edge_kick_db and mode_dc_db in simulator.rx_defects", "simulator.rx_defects"),
+    *change("raise", "carrier_leak_db"),
+    *in_lab(
+        "Replace its antennas with terminations. If the jumps stay, put a DC block or a high-pass "
+        "filter behind the switch, and filter its control lines. If they go, the antennas receive "
+        "a "
+        "carrier: move radio.carrier_hz, and check the transmitters' carrier leakage."
+    ),
+)
+RECEIVED_CARRIER = (
+    *change("raise", "carrier_leak_db"),
+    *change("check", "interferers"),
+    *in_lab(
+        "Move radio.carrier_hz. If the jumps follow it, they are the transmitters' carrier "
+        "leakage: `bia doctor` measures it, and says whether calibrating would help."
+    ),
+)
+GAIN_STEPS = (
+    *otherwise("remove gain_step_db from simulator.rx_defects", "simulator.rx_defects"),
+    *in_lab(
+        "Check that no automatic gain control and no other program sets the gain of that radio, "
+        "and check its connectors and its supply."
+    ),
+)
+PERIODIC_LOSSES = (
+    *change("check", "interferers", "rx_defects", "faults"),
+    *in_lab(
+        "Move radio.carrier_hz to another channel. If the losses stay, exchange that radio with "
+        "another, and see whether they follow it."
+    ),
+)
+TONE = (
+    *otherwise("remove it from simulator.interferers", "simulator.interferers"),
+    *otherwise("lower its level_db", "simulator.interferers"),
+    *in_lab(
+        "Move radio.carrier_hz by more than the sample rate. If it follows, it is a spur: try "
+        "another USB cable or supply, and keep them away from the antenna."
+    ),
+)
+BURSTS = (
+    *otherwise("remove them from simulator.interferers", "simulator.interferers"),
+    *otherwise("lower their level_db", "simulator.interferers"),
+    *change("check", "faults"),
+    *in_lab("Switch off what sends them, or move radio.carrier_hz to a quieter channel."),
+)
+
+
+@check(Stage.DISTURBANCES)
+def switching(evidence: Evidence) -> Iterator[Finding]:
+    """Energy that follows the antenna's edges or its mode."""
+    seen = {
+        name: np.median([(jump.peak, jump.lasting) for jump in jumps], axis=0)
+        for name, surveys in evidence.surveys.items()
+        # Carrier leaks add up in phase at some placements. A switch's own fault is at all of them.
+        if 2 * len(jumps := [s.switching for s in surveys if s.switching]) >= len(surveys)
+    }
+    if not (seen := {n: s for n, s in seen.items() if s[0] > SWITCH_SHARE * evidence.link_snr}):
+        return
+    peak, lasting = np.median(list(seen.values()), axis=0)
+    observed = (
+        f"while the bench sends nothing, the samples of {evidence.named(seen)} jump at the "
+        f"antenna's edges, by {level_text(evidence, peak)}"
+    )
+    code, remedies = "switch", SWITCH
+    if lasting <= LASTING_SHARE * peak:
+        observed += ", and settle within the slot."
+        cause = "The switch feeds a transient into the receiver."
+    elif np.median([_scatter_db(evidence.surveys[name]) for name in seen]) > FADING_DB:
+        observed += ", and keep a level that follows the mode and the placement."
+        cause = "The antennas receive a steady carrier, such as the transmitters' leakage."
+        code, remedies = "tone", RECEIVED_CARRIER
+    else:
+        observed += ", and keep a level that follows the mode."
+        cause = ""  # A carrier that the antennas receive at one placement would do the same.
+    figures = {
+        "level_db": decibels(peak / (evidence.link_snr or 1)),
+        "lasting": float(lasting / peak),
+    }
+    yield Finding(
+        code, tuple(seen), observed, cause, severe=True, remedies=remedies, figures=figures
+    )
+
+
+def _scatter_db(surveys: Sequence[SurveyResult]) -> float:
+    return float(np.std([decibels(each.switching.peak) for each in surveys if each.switching]))
+
+
+@check(Stage.DISTURBANCES)
+def gain_steps(evidence: Evidence) -> Iterator[Finding]:
+    """Steps that all the links to a receiver take together."""
+    steps_db = {
+        name: step_db
+        for name, surveys in evidence.surveys.items()
+        if (step_db := max(survey.gain_step_db for survey in surveys))
+    }
+    if steps_db:
+        figures = {"step_db": float(np.median(list(steps_db.values())))}
+        observed = (
+            f"at {evidence.named(steps_db)}, all links step together by "
+            f"{figures['step_db']:.1f} dB between frames, and are steady otherwise."
+        )
+        # The gain of a bench's only transmitter would move all links too, but at every receiver.
+        own = len(evidence.plan.transmitters) > 1 or len(steps_db) < len(evidence.surveys)
+        cause = "The gain changes at the receiving end." if own else ""
+        nodes = tuple(steps_db)
+        yield Finding("gain_steps", nodes, observed, cause, remedies=GAIN_STEPS, figures=figures)
+
+
+def level_text(evidence: Evidence, power: float) -> str:
+    """A power over the noise, in words: against a link if any was measured."""
+    if link := evidence.link_snr:
+        return f"{decibels(power / link):+z.0f} dB against one link at full power"
+    return f"{decibels(power):z.0f} dB above the noise"
+
 
 COSTLY_BIT = 0.1
 """A steady signal that costs the mean subcarrier fewer bits than this is a harmless spur."""
@@ -40,6 +163,7 @@ LOST_AROUND = 3
 """One burst costs this many frames: its own, and both neighbours."""
 
 
+@check(Stage.DISTURBANCES)
 def foreign_signals(evidence: Evidence) -> Iterator[Finding]:
     """One finding for each signal, with all the receivers that detect it."""
     spacing_hz = evidence.plan.layout.sample_rate_hz / FFT_SIZE
@@ -63,16 +187,26 @@ def foreign_signals(evidence: Evidence) -> Iterator[Finding]:
             yield _bursts(evidence, receivers, bursts)
 
 
-def rare_bursts(evidence: Evidence, explained: set[str]) -> Iterator[Finding]:
-    """Report periodic frame losses at the receivers where no other finding has `explained` them."""
+@check(Stage.RADIOS)
+def rare_bursts(evidence: Evidence) -> Iterator[Finding]:
+    """Report periodic frame losses that no earlier finding explains.
+
+    A severe fault, or a receiver's own, makes frames look as if they held external interference.
+    """
+    faults = (f for f in evidence.found if f.severe or f.code == "gain_steps")
+    explained = {node for finding in faults for node in finding.nodes}
+    if not explained.isdisjoint(evidence.plan.transmitters):
+        return
     for receiver in evidence.plan.receivers:
         if receiver not in explained and (period_s := _period_of_losses(evidence, [receiver])):
             observed = (
                 f"{receiver} loses frames to bursts of errors every {period_s * 1e3:.3g} ms. Its "
                 "samples do not show whether they come from the air or from the radio."
             )
-            fix = fixes.PERIODIC_LOSSES.on(evidence.plan)
-            yield Finding("bursts", (receiver,), observed, fix=fix)
+            figures = {"period_s": period_s}
+            yield Finding(
+                "bursts", (receiver,), observed, remedies=PERIODIC_LOSSES, figures=figures
+            )
 
 
 def without_spoiled(evidence: Evidence) -> WithoutSpoiled | None:
@@ -168,19 +302,22 @@ def _tone(
     kind = "a steady interfering signal" if np.median([s.width_hz for s in signals]) else "a tone"
     observed = f"{evidence.named(receivers)} receives {kind} {_where(evidence, signals)}.{spared}"
     severe = _median(signals, "power") > SEVERE_SHARE * evidence.link_snr
-    return Finding("tone", receivers, observed, fix=fixes.TONE.on(evidence.plan), severe=severe)
+    figures = {"offset_hz": _median(signals, "offset_hz")}
+    return Finding("tone", receivers, observed, remedies=TONE, severe=severe, figures=figures)
 
 
 def _spared_text(evidence: Evidence) -> str:
-    if not (spared := without_spoiled(evidence)):
+    if not ((spared := without_spoiled(evidence)) and (main := evidence.main)):
         return ""
-    numbers, main = spared.subcarriers, evidence.curves[MAIN]
+    numbers = spared.subcarriers
     order = np.searchsorted(SUBCARRIERS[DATA], numbers)
     runs = np.split(numbers, np.flatnonzero(np.diff(order) > 1) + 1)
     spans = listed([f"{run[0]} to {run[-1]}" if run.size > 1 else run[0] for run in runs])
     top, curves = main.top, spared.curves
     rates = ", ".join(f"{name} {curve.sum_rate[top]:.2f}" for name, curve in curves.items())
-    slope = "" if main.dof is None else f"the slope is {curves[MAIN].dof:z.2f}, and "
+    slope = (
+        "" if main.dof is None else f"the slope is {curves[evidence.plan.main.name].dof:z.2f}, and "
+    )
     reach = " most, and reaches others too" if spared.others_spoiled else ""
     return (
         f" Interference spoils subcarriers {spans}{reach}. Without those, {slope}the sum rates at "
@@ -195,7 +332,8 @@ def _bursts(evidence: Evidence, receivers: tuple[str, ...], signals: list[Foreig
         f"{evidence.named(receivers)} receives bursts {_where(evidence, signals)}: about "
         f"{_median(signals, 'on_s') * 1e3:.2g} ms {timing}."
     )
-    return Finding("bursts", receivers, observed, fix=fixes.BURSTS.on(evidence.plan), severe=True)
+    figures = {"offset_hz": _median(signals, "offset_hz"), "period_s": period_s}
+    return Finding("bursts", receivers, observed, remedies=BURSTS, severe=True, figures=figures)
 
 
 def _recurs(evidence: Evidence, receivers: Sequence[str]) -> bool:
