@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import importlib.metadata
+import importlib
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Protocol
 
 from serial import SerialBase
 
+import testbed
 from antenna_ctrl.driver import open_port
 from radio.device import Identity, RadioError, ReceiveRadio, TransmitRadio
 from radio.guard import guarded_by
@@ -79,7 +80,7 @@ def node_versions(plan: Plan, node: str, unit: Identity) -> dict[str, str]:
         "model": unit.model,
         "firmware": unit.firmware,
         "radio-libraries": check_libraries(plan, [node]),
-        "bia-testbed": importlib.metadata.version("bia-testbed"),
+        "bia-testbed": testbed.__version__,
     }
 
 

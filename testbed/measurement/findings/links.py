@@ -81,8 +81,8 @@ def blocked_users(evidence: Evidence) -> Iterator[Finding]:
         return
     places = [f"user {user + 1} in placement {placement}" for placement, user in blocked]
     observed = (
-        f"in the first {len(evidence.channels)} placements, no signal reaches {listed(places, MOST_NAMED)}. "
-        "Their rates count as zero on every curve, which lowers the slopes."
+        f"in the first {len(evidence.channels)} placements, no signal reaches "
+        f"{listed(places, MOST_NAMED)}. Their rates count as zero on every curve."
     )
     nodes = evidence.receivers_of([user for _, user in blocked])
     yield Finding("blocked_users", nodes, observed, fix="Check those users' channel gains.")

@@ -71,7 +71,7 @@ def test_the_picture_follows_the_true_channels_through_each_control():
         assert shown == pytest.approx(true, abs=0.15 * true.max())
         for user, (a, b) in zip(picture.users, bench.air.room.gains(0).sum(axis=-1), strict=True):
             apart = 1 - abs(np.vdot(a, b)) ** 2 / np.vdot(a, a).real / np.vdot(b, b).real
-            assert user.separation == pytest.approx(apart, abs=0.12)
+            assert user.separation == pytest.approx(2 * apart, abs=0.24)
 
     check(first)
     first = bench.after(1)

@@ -365,7 +365,5 @@ def test_a_replay_has_the_runs_findings(measure, tmp_path):
 
 
 def test_the_rules_are_not_shown_the_simulators_settings():
-    assert not hasattr(
-        evidence_in(totals := Totals(load_plan("sim-pluto")), run_of(totals).results).plan.bench,
-        "simulator",
-    )
+    totals = Totals(load_plan("sim-pluto"))
+    assert not hasattr(evidence_in(totals, run_of(totals).results).plan.bench, "simulator")
