@@ -39,6 +39,7 @@ QUANTITIES = {
 }
 """What has a figure of its own, with the label of its axis."""
 
+_Points = list[tuple[float, float, "Row"]]
 _CERTIFIED: Style = {"marker": "_", "linestyle": (0, (1, 2)), "linewidth": 0.7, "markersize": 7}
 _UNITS = {"db": "dB", "hz": "Hz", "ppm": "ppm", "ns": "ns", "us": "µs", "ms": "ms", "s": "s"}
 _UNITS |= {"deg": "degrees", "m": "m", "samples": "samples"}
@@ -104,7 +105,7 @@ def _plot(
 ) -> None:
     """Draw one quantity of each curve and group, and label it."""
     numeric, is_gain = _is_numeric(sweep), quantity.endswith("gain")
-    drawn: dict[str, list[list[tuple[float, float, Row]]]] = defaultdict(list)
+    drawn: dict[str, list[_Points]] = defaultdict(list)
     for name, style in _styles(sweep).items():
         tested = role_of(name) is Role.UNDER_TEST
         if is_gain and not tested:
@@ -137,11 +138,7 @@ def _plot(
 
 
 def _label(
-    figure: PaperFigure,
-    axes: Axes,
-    sweep: Sweep,
-    quantity: str,
-    drawn: dict[str, list[list[tuple[float, float, Row]]]],
+    figure: PaperFigure, axes: Axes, sweep: Sweep, quantity: str, drawn: dict[str, list[_Points]]
 ) -> None:
     """Name the SNR and the best baseline on the axis or, where they vary, beside the points."""
     curve, lines = next(iter(drawn.items()), ("", []))

@@ -5,8 +5,10 @@ Nothing here touches pyplot or the backend, so a notebook's own plots are not af
 
 import base64
 import contextlib
+import functools
 import io
 import math
+import tempfile
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,6 +17,7 @@ from typing import Any, Self, TypeAlias
 
 import matplotlib
 import numpy as np
+from fontTools import subset
 from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -38,8 +41,8 @@ MAX_MARKERS, MAX_NOTES, MAX_NESTED = 30, 8, 24
 """Beyond these numbers, a curve's markers shrink, its notes are thinned, and curves may overlap."""
 
 _LEFT_IN, _TOP_IN, _LEGEND_ROW_IN, _LETTER_IN, _KEY_IN = 0.6, 0.2, 0.135, 0.043, 0.4
-_FONTS = ["STIXGeneral", "DejaVu Sans"]
-"""Both come with matplotlib. STIX matches a journal's Times, and DejaVu has more characters."""
+_FONTS = ["STIXLatin", "STIXGeneral", "DejaVu Sans"]
+"""The last two come with matplotlib. STIX matches a journal's Times."""
 
 _SETTINGS: dict[Any, Any] = {
     **{key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"},
@@ -81,6 +84,7 @@ def house_style() -> Iterator[None]:
     """Applies the style while drawing and rendering, then restores the caller's settings."""
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        _install_latin_font()
         yield
 
 
@@ -174,9 +178,6 @@ class PaperFigure(Figure):
         if shown:
             top = 1 - 0.04 / self.get_figheight()
             self.suptitle(stamp, x=0.99, y=top, ha="right", fontsize=7, color=GREY)
-        for text in self.findobj(Text):
-            if not text.get_text().isascii():
-                text.set_fontfamily(_fonts_for(text.get_text()))
         return self
 
     def _add_legend(self) -> None:
@@ -209,6 +210,7 @@ class PaperFigure(Figure):
     def _enlarge_covered_markers(self, axes: Axes) -> None:
         """Where a later curve's marker covers another, draw that one again, larger and behind."""
         curves = [c for c in self.curves if c.axes is axes and c.get_marker() != "none"]
+        curves = [c for c in curves if np.size(c.get_xdata()) <= MAX_MARKERS]
         if len(curves) > MAX_NESTED or any(line.get_markevery() for line in curves):
             return
         axes.autoscale_view()
@@ -230,6 +232,9 @@ class PaperFigure(Figure):
             description = {"Subject" if kind == "pdf" else "Description": self._stamp}
             options["metadata"] = _UNDATED[kind] | description | (options.get("metadata") or {})
         with house_style():
+            for text in self.findobj(Text):
+                if not text.get_text().isascii() and text.get_fontfamily()[0] in _FONTS:
+                    text.set_fontfamily(_fonts_for(text.get_text()))
             super().savefig(fname, **options)
 
     def content(self, kind: str, **options: Any) -> bytes:
@@ -249,6 +254,23 @@ class PaperFigure(Figure):
         return self.content("png", dpi=150)
 
 
+@functools.cache
+def _install_latin_font() -> object:
+    """Reduce STIX to Latin letters once. Each PDF would otherwise parse its 3,000 glyphs again."""
+    file = tempfile.NamedTemporaryFile(suffix=".ttf")  # noqa: SIM115
+    options = subset.Options(layout_features=["kern"])
+    options.drop_tables += ["FFTM", "GSUB"]
+    with subset.load_font(font_manager.findfont(_FONTS[1]), options) as font:
+        (subsetter := subset.Subsetter(options)).populate(unicodes=[*range(32, 127), ord("−")])
+        subsetter.subset(font)
+        for record in font["name"].names:
+            if record.nameID in (1, 6):  # These are the family and the PostScript name.
+                record.string = _FONTS[0]
+        font.save(file.name)
+    font_manager.fontManager.addfont(file.name)
+    return file  # The cache keeps the file until the process ends.
+
+
 def _fonts_for(text: str) -> list[str]:
     """The house fonts, followed by installed ones for any characters that those lack."""
     names, missing = list[str](), set(map(ord, text.replace("\n", "")))
@@ -266,4 +288,4 @@ def _fonts_for(text: str) -> list[str]:
                 names, missing = [*names, font.family_name], missing - found
         if not missing:
             break
-    return names or _FONTS
+    return names or _FONTS[:1]

@@ -117,7 +117,7 @@ def floor_plan(run: Run) -> PaperFigure:
     figure = PaperFigure([float(np.clip(2.85 * width / length, 0.8, 4))])
     axes, region = figure.axes[0], Rectangle((x, y), far_x - x, far_y - y, color="#e8f1f8")
     axes.plot(*sources.T, "^", color=_SENDING, ms=5, label="Transmit antennas", clip_on=False)
-    axes.plot(*first.T, "o-", color=_RECEIVING, ms=2.2, lw=0.7, label="Receivers' antennas")
+    axes.plot(*first.T, "o-", color=_RECEIVING, ms=2.2, lw=0.7)[0].set_label("Receivers' antennas")
     if later:
         others = np.concatenate(later)[:, 0].T
         axes.plot(*others, ".", color=GREY, ms=1.2, zorder=1.5, label="At later placements")
