@@ -9,7 +9,7 @@ import msgspec
 import testbed
 from benchmarks.tools.tables import head, main, mean_of, row, summary
 from radio.families import MODULES
-from testbed.commands.emulate import emulate
+from testbed.commands.devices import emulate
 from testbed.config.load import load_bench
 from tests.lab.makers import hop_and_underflow
 

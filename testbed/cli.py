@@ -152,7 +152,7 @@ def node(role: str, user: int, bench: str, overrides: tuple[str, ...]) -> None:
 
     USER is one of a transmitter's users, or a receiver's number.
     """
-    from testbed.commands.node import serve_node
+    from testbed.commands.devices import serve_node
 
     serve_node(role, user, bench, overrides=overrides)
 
@@ -163,7 +163,7 @@ def node(role: str, user: int, bench: str, overrides: tuple[str, ...]) -> None:
 @_set_option
 def silence(bench: str, nodes: tuple[str, ...], overrides: tuple[str, ...]) -> None:
     """Stop every radio of a lab bench transmitting, for example after its host crashed."""
-    from testbed.commands.silence import silence
+    from testbed.commands.devices import silence
 
     silence(bench, nodes=nodes, overrides=overrides, show=click.echo)
 
@@ -172,7 +172,7 @@ def silence(bench: str, nodes: tuple[str, ...], overrides: tuple[str, ...]) -> N
 @click.argument("folder", type=Path, default="keys")
 def keys(folder: Path) -> None:
     """Make the keys that a bench needs to reach other hosts."""
-    from testbed.protocol.keys import make_keys
+    from testbed.protocol.link import make_keys
 
     click.echo(
         f"Wrote {make_keys(folder)}. Name it in network.keys, and copy it to each host: "
@@ -190,7 +190,7 @@ def emulate(bench: str, seed: int | None, overrides: tuple[str, ...], real_time:
 
     Enter moves the antennas to the next placement.
     """
-    from testbed.commands.emulate import emulate
+    from testbed.commands.devices import emulate
 
     with emulate(bench, seed=seed, overrides=overrides, real_time=real_time) as served:
         click.echo(served.describe())

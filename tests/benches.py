@@ -9,7 +9,7 @@ from testbed.measurement.experiment import Experiment
 from testbed.measurement.summarising import Ending
 from testbed.measurement.totals import Totals
 from testbed.report.run import Run
-from testbed.runtime.one_process import OneProcess
+from testbed.runtime.driving import OneProcess
 
 BIA = [sys.executable, "-c", "from testbed.cli import main; main()"]
 

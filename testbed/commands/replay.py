@@ -28,8 +28,7 @@ from testbed.config.typed_table import TableError
 from testbed.errors import InputError
 from testbed.measurement.summarising import Ending
 from testbed.measurement.totals import Totals
-from testbed.nodes.decoding import EqualisedFrame, ReceivedFrame, UserDecoder
-from testbed.nodes.frame_acceptance import fault_in
+from testbed.nodes.decoding import EqualisedFrame, ReceivedFrame, UserDecoder, fault_in
 from testbed.nodes.surveying import Surveying
 from testbed.protocol.messages import Decoding, FramePosition
 from testbed.report.run import Run, write_outputs

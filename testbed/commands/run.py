@@ -13,7 +13,7 @@ from radio.receive.own_equaliser import Observation as Observation  # for the pu
 from radio.receive.own_equaliser import OwnEqualiser
 from scheme import Scheme
 from testbed.backends import radios
-from testbed.commands.live import shown
+from testbed.commands.monitor import LivePage, shown
 from testbed.config.bench import Bench
 from testbed.config.channels.load import ChannelReader
 from testbed.config.further_curves import GivenCurves
@@ -24,14 +24,12 @@ from testbed.config.run_plan import RunPlan, load_plan
 from testbed.control.placements import wait_for_enter
 from testbed.errors import InputError, LockError, RunError
 from testbed.measurement.experiment import Experiment
-from testbed.measurement.live.aiming import aim
-from testbed.measurement.live.readings import Readings
+from testbed.measurement.live import Readings, aim
 from testbed.measurement.summarising import Ending, scheme_warnings
 from testbed.measurement.totals import Totals
-from testbed.report.browser.launch import LivePage
 from testbed.report.live import LiveView
 from testbed.report.run import Run, write_outputs
-from testbed.runtime.many_processes import drive
+from testbed.runtime.driving import drive
 from testbed.storage import iq_recording, provenance, run_folder
 from testbed.storage.records import AnyRecord
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from radio.arrays import Real
 from radio.frame.layout import Layout
+from testbed.control import NodeStatus, Steps
 from testbed.control import lock_failures as failures
-from testbed.control.node_status import NodeStatus, Steps
 from testbed.errors import Finding
 from testbed.protocol.messages import Applied, Beacon, Listen, Search, Sightings, Steer
 

@@ -9,13 +9,19 @@ from antenna_ctrl.lock import State
 from radio.frame.signals import FRAME_NUMBERS
 from radio.survey.results import SurveyResult
 from testbed.config.plan import AIR, Plan
+from testbed.control import NodeStatus, Steps
 from testbed.control.clocks import BringUp, ClockTracker
-from testbed.control.frame_acceptance import Frame, FrameAcceptance, Verdict
+from testbed.control.frame_acceptance import (
+    FRAMES_TO_LOCK,
+    Frame,
+    FrameAcceptance,
+    FrameStatus,
+    LockMonitor,
+)
 from testbed.control.lock_failures import lock_error
-from testbed.control.lock_monitor import FRAMES_TO_LOCK, LockMonitor
-from testbed.control.node_status import NodeStatus, Steps
 from testbed.errors import Finding, RunError
-from testbed.protocol import loss_reasons, messages
+from testbed.protocol import messages
+from testbed.protocol.messages import Loss
 
 LEAD_BUFFERS = 3
 """A frame is assigned this many buffers before it is built, so that the order arrives in time."""
@@ -39,7 +45,7 @@ class Load(Protocol):
     def assign(self, number: int) -> tuple[int, Sequence[messages.Payload]] | None:
         """Frame `number`'s tag, and each user's payload in a transfer; None leaves it idle."""
 
-    def settle(self, verdict: Verdict) -> None:
+    def settle(self, verdict: FrameStatus) -> None:
         """Take the verdict on an assigned frame."""
 
 
@@ -62,7 +68,7 @@ class Listener:
     def spectrum(self, receiver: int, levels_db: list[float]) -> None:
         """A receiver's spectrum, after a `Watch` order."""
 
-    def verdict(self, verdict: Verdict) -> None:
+    def verdict(self, verdict: FrameStatus) -> None:
         """The verdict on an assigned frame that the receivers followed."""
 
     def stepped(self) -> None:
@@ -222,7 +228,7 @@ class Coordinator:
     def abandon(self, culprit: str) -> None:
         """Count the frames in flight as lost, because the node `culprit` has failed."""
         while self._load and self._in_flight:
-            self._load.settle(Verdict(self._in_flight.pop(0), loss_reasons.FAILED_NODE, culprit))
+            self._load.settle(FrameStatus(self._in_flight.pop(0), Loss.FAILED_NODE, culprit))
 
     def _announce(self, kind: str, node: str = "") -> None:
         for listener in self.listeners:
@@ -353,13 +359,13 @@ class Coordinator:
                 if order := clock.observe(frame.number, delay, cfo_hz, variance):
                     self.nodes.tell([name], order)
 
-    def _settle(self, verdict: Verdict) -> None:
+    def _settle(self, verdict: FrameStatus) -> None:
         self._expire(verdict.number)
         if self._load and self._in_flight[:1] == [verdict.number]:
             del self._in_flight[0]
             if not self.lock.confirmed:
                 self.lock.locked = False
-                verdict = dataclasses.replace(verdict, fault=verdict.fault or loss_reasons.NO_LOCK)
+                verdict = dataclasses.replace(verdict, fault=verdict.fault or Loss.NO_LOCK)
             self._load.settle(verdict)
             for listener in self.listeners:
                 listener.verdict(verdict)
@@ -369,4 +375,4 @@ class Coordinator:
     def _expire(self, before: float) -> None:
         """Count the assigned frames `before` this number as lost: no receiver followed them."""
         while self._load and self._in_flight and self._in_flight[0] < before:
-            self._load.settle(Verdict(self._in_flight.pop(0), loss_reasons.MISSED_PREAMBLE))
+            self._load.settle(FrameStatus(self._in_flight.pop(0), Loss.MISSED_PREAMBLE))

@@ -3,7 +3,7 @@
 from antenna_ctrl.lock import State
 from testbed.config.plan import Plan
 from testbed.errors import Finding, LockError, Outcome, Remedies, change, in_lab, otherwise
-from testbed.protocol import loss_reasons
+from testbed.protocol.messages import Loss
 
 STOCK_CRYSTAL_PPM = 25
 LEVELS = otherwise("raise simulator.snr_db or its simulator.link_gain_db")
@@ -57,8 +57,8 @@ UNSTABLE_EDGES = (
     *otherwise("raise frame.prefix_samples"),
     *in_lab("Check that its modes differ. For a slow switch, raise frame.prefix_samples."),
 )
-FOR_LOSS = {
-    loss_reasons.GAP: (
+FOR_LOSS: dict[str, Remedies] = {
+    Loss.GAP: (
         *change("check", "faults"),
         *change("lower", "delay_spread_ns"),
         *in_lab(
@@ -66,14 +66,14 @@ FOR_LOSS = {
             "radio.queued_buffers."
         ),
     ),
-    loss_reasons.MISSED_PREAMBLE: (*LEVELS, *in_lab("Check its antenna and its gain.")),
-    loss_reasons.EDGE: UNSTABLE_EDGES,
-    loss_reasons.CLIPPING: (
+    Loss.MISSED_PREAMBLE: (*LEVELS, *in_lab("Check its antenna and its gain.")),
+    Loss.EDGE: UNSTABLE_EDGES,
+    Loss.CLIPPING: (
         *change("lower", "link_gain_db"),
         *otherwise("lower the transmit gains"),
         *in_lab("Lower the transmit gains."),
     ),
-    loss_reasons.FOREIGN: (
+    Loss.INTERFERENCE: (
         *change("check", "interferers", "faults", "rx_defects"),
         *LONGER_PREFIX,
         *in_lab("Find a quieter carrier. For a slow switch, raise frame.prefix_samples."),

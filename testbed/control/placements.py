@@ -6,8 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 
 from testbed.config.plan import Plan
+from testbed.control import Steps
 from testbed.control.coordinator import Coordinator
-from testbed.control.node_status import Steps
 from testbed.errors import RunError
 
 Waiting = Callable[[Callable[[], bool]], Steps]

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from radio.arrays import Complex, Real, power
 from radio.frame.ofdm import SUBCARRIERS
 from scheme.rates import Errors
+from testbed.backends import CALCULATED
 from testbed.backends.calculated import ChannelSource
-from testbed.backends.evidence import CALCULATED
 from testbed.config.curves import Curve
 from testbed.config.run_plan import RunPlan
 from testbed.control.placements import carrier_at

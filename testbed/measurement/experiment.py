@@ -10,16 +10,15 @@ import numpy as np
 from radio.arrays import Real
 from radio.survey.results import SurveyResult
 from testbed.config.run_plan import RunPlan
+from testbed.control import Steps
 from testbed.control.coordinator import Coordinator, Listener
-from testbed.control.frame_acceptance import Frame, Verdict
+from testbed.control.frame_acceptance import Frame, FrameStatus
 from testbed.control.lock_failures import lock_error
-from testbed.control.node_status import Steps
 from testbed.control.placements import Waiting, carrier_at, go_to, idle
 from testbed.errors import LockError
 from testbed.measurement.findings import advised, diagnosed
 from testbed.measurement.totals import Totals
-from testbed.protocol import loss_reasons
-from testbed.protocol.messages import FrameReport, Record, Recorded
+from testbed.protocol.messages import FrameReport, Loss, Record, Recorded
 from testbed.storage import records
 from testbed.storage.iq_recording import Recorder
 
@@ -179,7 +178,7 @@ class Experiment(Listener):
             self._end_provisional(counts=True)
 
     def _settled(
-        self, verdict: Verdict, curve: int, power: int, reports: list[FrameReport]
+        self, verdict: FrameStatus, curve: int, power: int, reports: list[FrameReport]
     ) -> None:
         time_s, name = self._now_s, self._plan.curves[curve].name
         users = [report.decoding for report in reports if report.decoding]
@@ -207,7 +206,7 @@ class PowerSweep:
         self,
         plan: RunPlan,
         receivers: int,
-        settled: Callable[[Verdict, int, int, list[FrameReport]], None],
+        settled: Callable[[FrameStatus, int, int, list[FrameReport]], None],
     ) -> None:
         experiment = plan.bench.experiment
         shape = (len(plan.curves), len(experiment.power_db))
@@ -229,10 +228,10 @@ class PowerSweep:
         self._in_flight[number] = curve, power
         return power + 1, ()
 
-    def settle(self, verdict: Verdict) -> None:
+    def settle(self, verdict: FrameStatus) -> None:
         curve, power = self._in_flight.pop(verdict.number)
         decoded = [r for r in verdict.reports[: self._receivers] if r and r.decoding]
         if len(decoded) < self._receivers and not verdict.fault:
-            verdict = Verdict(verdict.number, loss_reasons.MISSED_PREAMBLE)
+            verdict = FrameStatus(verdict.number, Loss.MISSED_PREAMBLE)
         self._wanted[curve, power] += bool(verdict.fault)
         self._settled(verdict, curve, power, [] if verdict.fault else decoded)

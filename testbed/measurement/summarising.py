@@ -13,8 +13,8 @@ from scheme import certify
 from scheme.baselines import usually_strongest
 from scheme.certificate import losses
 from scheme.rates import Errors
+from testbed.backends import CALCULATED, evidence_of
 from testbed.backends.calculated import not_modelled
-from testbed.backends.evidence import CALCULATED, evidence_of
 from testbed.config.curves import LIMIT, Curve, Role
 from testbed.config.run_plan import RunPlan
 from testbed.errors import Finding
@@ -39,7 +39,7 @@ from testbed.measurement.summary import (
 )
 from testbed.measurement.totals import Totals
 from testbed.measurement.verdict import Judgement, gain, judge
-from testbed.protocol import loss_reasons
+from testbed.protocol.messages import Loss
 from testbed.storage.records import FORMAT, Failure
 
 
@@ -89,7 +89,7 @@ def _delivered(totals: Totals, curve: Curve) -> float:
     """
     done = totals.finished
     sent, lost = sum(p.sent for p in done), sum((p.lost for p in done), Counter[str]())
-    charged = lost.total() - (lost[loss_reasons.EDGE] if curve.scheme.mode_count == 1 else 0)
+    charged = lost.total() - (lost[Loss.EDGE] if curve.scheme.mode_count == 1 else 0)
     return (1 - charged / sent) * len(done) / len(totals.failed | totals.placements.keys())
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from testbed.backends.evidence import CALCULATED
+from testbed.backends import CALCULATED
 from testbed.config.curves import Role
 from testbed.errors import Remedy
 from testbed.measurement.intervals import Interval

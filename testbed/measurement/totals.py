@@ -13,8 +13,7 @@ from radio.receive.scoring import Groups, subcarrier_groups
 from radio.survey.results import SurveyResult
 from testbed.config.run_plan import RunPlan
 from testbed.control.lock_failures import no_lock
-from testbed.protocol import loss_reasons
-from testbed.protocol.messages import Decoding
+from testbed.protocol.messages import Decoding, Loss
 from testbed.storage import records
 
 GAIN_STEP = 2.0
@@ -186,7 +185,7 @@ class Totals:
             self.lost[frame.curve][frame.fault] += 1
         if frame.culprit:
             sums.culprits[frame.culprit] += 1
-        if frame.fault == loss_reasons.FOREIGN:
+        if frame.fault == Loss.INTERFERENCE:
             self.foreign_losses[frame.culprit].append(frame.number)
         for user in frame.users:
             at = curve, frame.power, user.user

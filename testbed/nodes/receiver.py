@@ -17,11 +17,10 @@ from radio.receive.header import Header, HeaderReader, tone_envelope
 from radio.receive.symbols import clips
 from radio.survey.spectrum import spectrum_db
 from testbed.config.plan import Plan
-from testbed.nodes.decoding import ReceivedFrame, warm_up
-from testbed.nodes.frame_acceptance import fault_in
+from testbed.nodes.decoding import ReceivedFrame, UserTask, fault_in, warm_up
 from testbed.nodes.surveying import Surveying
-from testbed.nodes.user_task import UserTask
-from testbed.protocol import loss_reasons, messages
+from testbed.protocol import messages
+from testbed.protocol.messages import Loss
 
 QUEUE_BUFFERS = 3
 """This many buffers may still be in transit when a read from the radio returns none."""
@@ -268,7 +267,7 @@ class Receiver:
         self._noise_floor = next_noise_floor(self._noise_floor, header.noise)
         edge = self._watch_antenna(samples, header, number, start)
         self._edgeless_frames = self._edgeless_frames + 1 if edge.late_samples is None else 0
-        fault = self._fault(frame) or (loss_reasons.EDGE if edge.misplaced else "")
+        fault = self._fault(frame) or (Loss.EDGE if edge.misplaced else "")
         idle, switching = not fault and tag == IDLE_TAG, self._antenna.state is LockState.LOCKED
         self._gain.observe(header, start, self._samples.end, idle, switching)
         still = self._is_still(start)
@@ -297,8 +296,8 @@ class Receiver:
         start = frame.where.start
         jump = start + frame.header.sync.mean_delay_samples - self._clock.due
         if start < self._gap_until or abs(jump) > JUMP_SAMPLES:
-            return loss_reasons.GAP
-        return loss_reasons.CLIPPING if start < self._gain.steady_from else fault_in(frame)
+            return Loss.GAP
+        return Loss.CLIPPING if start < self._gain.steady_from else fault_in(frame)
 
     def _is_still(self, sample: int) -> bool:
         return self._still_from is not None and sample >= self._still_from

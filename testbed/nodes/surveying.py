@@ -14,8 +14,7 @@ from radio.receive.acquisition import Sighting
 from radio.receive.symbols import clips
 from radio.survey.surveyor import Surveyor, is_quiet
 from testbed.nodes.decoding import ReceivedFrame
-from testbed.protocol import loss_reasons
-from testbed.protocol.messages import Observed
+from testbed.protocol.messages import Loss, Observed
 
 IDLE_SYMBOLS = 512
 """A survey takes about six frames. They are all idle, so it costs no rate."""
@@ -76,7 +75,7 @@ class Surveying:
             return
         if where.tag != IDLE_TAG:
             self._enough = LEAST_SYMBOLS  # No more idle frames will come.
-        elif settled and fault in ("", loss_reasons.FOREIGN):
+        elif settled and fault in ("", Loss.INTERFERENCE):
             offsets_hz = None if fault else header.offset_hz + header.sync.residual_offset_hz
             self._surveyor.idle_frame(samples, where.start, where.number, offsets_hz)
 

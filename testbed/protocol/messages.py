@@ -5,6 +5,7 @@ No order to a transmitter can hold a channel estimate: the types below are all t
 """
 
 from collections.abc import Sequence
+from enum import StrEnum
 from typing import Annotated, TypeAlias, TypeVar
 
 import msgspec
@@ -28,6 +29,18 @@ Hertz = Annotated[float, Meta(ge=-1e6, le=1e6)]
 Delay = Annotated[float, Meta(ge=-1e12, le=1e12)]
 Metres = Annotated[float, Meta(ge=0, le=200)]
 Variance = Annotated[float, Meta(gt=0, le=1e30)]
+
+
+class Loss(StrEnum):
+    """Why a frame is lost. A poor payload SINR is never a reason: that would bias the result."""
+
+    GAP = "a gap in the samples"
+    MISSED_PREAMBLE = "a missed sync"
+    EDGE = "a misplaced antenna edge"
+    CLIPPING = "clipping"
+    INTERFERENCE = "foreign energy"
+    NO_LOCK = "a lock lost in the move"
+    FAILED_NODE = "a node's failure"
 
 
 class Message(Struct, frozen=True, tag=True, array_like=True):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import jinja2
 import numpy as np
 
-from testbed.backends.evidence import CALCULATED
+from testbed.backends import CALCULATED
 from testbed.config.load import bench_toml
 from testbed.measurement.summary import COLUMNS
 from testbed.report import figures, wording

@@ -18,7 +18,7 @@ from sigmf import SigMFFile
 from radio.arrays import Whole
 from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
 from testbed import migration
-from testbed.backends.evidence import evidence_of
+from testbed.backends import evidence_of
 from testbed.config.run_plan import RunPlan
 from testbed.control.placements import carrier_at
 from testbed.errors import InputError

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import msgspec
 
 from simulator.settings import Fault
-from testbed.commands.emulate import emulate
+from testbed.commands.devices import emulate
 from testbed.commands.run import run
 from testbed.config.load import load_bench
 from tests.lab.rig import PATIENCE_S, rate_at_30_db

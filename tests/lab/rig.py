@@ -10,7 +10,7 @@ import tomli_w
 
 from scheme import ideal_sum_rate, tdma
 from simulator.pluto import VirtualPluto
-from testbed.commands.emulate import emulate
+from testbed.commands.devices import emulate
 from testbed.config.run_plan import load_plan
 from testbed.report.run import load_run
 from tests.benches import BIA, BIA_WITHOUT_REPORT

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from testbed.backends import radios
-from testbed.commands.emulate import emulate
+from testbed.commands.devices import emulate
 from testbed.config.bundled import bundled_path
 from testbed.config.run_plan import load_plan
 from tests.lab.rig import CARRIER_HZ, PATIENCE_S

@@ -12,7 +12,7 @@ from simulator.pluto.server import _Connection
 from simulator.settings import Fault
 from testbed.commands.doctor import doctor
 from testbed.commands.replay import replay
-from testbed.protocol import loss_reasons
+from testbed.protocol.messages import Loss
 from tests.lab.rig import BRIEF, ENDLESS, UNO_BOOT_S, assert_aligned, lab_tables
 from tests.loopback import Tunnel, free_address
 
@@ -148,8 +148,8 @@ def test_a_run_outlives_a_reboot_but_not_its_port_and_counts_no_spoilt_frame(ope
     assert complaint.startswith(f"receiver 1: {lab.entries['receiver 1']['port']} failed: ")
     assert min(rate for _, rate in counted()) > clean - 0.5
     last = lab.records("FrameResult")[-1]
-    assert (last["fault"], last["culprit"]) == (loss_reasons.FAILED_NODE, "receiver 1")
-    assert lab.results().summary["lost_frames"][loss_reasons.FAILED_NODE] > 0
+    assert (last["fault"], last["culprit"]) == (Loss.FAILED_NODE, "receiver 1")
+    assert lab.results().summary["lost_frames"][Loss.FAILED_NODE] > 0
     assert lab.unsafe() == []
 
 

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from testbed.protocol import messages
-from testbed.protocol.keys import make_keys
+from testbed.protocol.link import make_keys
 from tests.lab.hosts import Host
 from tests.lab.rig import BRIEF, ENDLESS, assert_aligned, lab_tables
 

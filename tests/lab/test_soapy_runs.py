@@ -5,7 +5,7 @@ import tomllib
 
 import pytest
 
-from testbed.commands.emulate import emulate
+from testbed.commands.devices import emulate
 from testbed.commands.run import run
 from tests.benches import bia
 from tests.lab.makers import GAIN_DB, hop_and_underflow

@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from testbed.backends.evidence import evidence_of
+from testbed.backends import evidence_of
+from testbed.commands.devices import PATIENCE_S, Emulation
 from testbed.commands.doctor import devices, on_air
 from testbed.commands.doctor.trial import Trial, checked, failure, skipped
-from testbed.commands.emulate import PATIENCE_S, Emulation
 from testbed.config.bench import Bench
 from testbed.config.overrides import Overrides
 from testbed.config.run_plan import RunPlan, load_plan

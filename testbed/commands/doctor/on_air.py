@@ -21,7 +21,7 @@ from testbed.errors import Finding, Outcome, change, in_lab
 from testbed.measurement.findings.method import error_floor
 from testbed.measurement.findings.modes import modes_at_one_placement
 from testbed.measurement.summarising import scheme_warnings
-from testbed.protocol import loss_reasons
+from testbed.protocol.messages import Loss
 from testbed.report import wording
 
 TARGET_DB = 40.0
@@ -110,9 +110,9 @@ def _links(plan: RunPlan, node: str, view: View, snr: Real) -> Finding:
         f"SNR {levels} dB from antennas 1 to {snr.size}, at a receive gain of "
         f"{view.statuses[-1].gain_db:g} dB."
     )
-    if view.channels and (share := view.share(loss_reasons.FOREIGN)) > INTERFERED_SHARE:
+    if view.channels and (share := view.share(Loss.INTERFERENCE)) > INTERFERED_SHARE:
         observed += f" {share:.0%} of its frames hold external interference."
-        return checked("levels", node, observed, FOR_LOSS[loss_reasons.FOREIGN])
+        return checked("levels", node, observed, FOR_LOSS[Loss.INTERFERENCE])
     return checked("levels", node, observed)
 
 

@@ -25,9 +25,8 @@ from testbed.measurement.findings.evidence import Evidence
 from testbed.measurement.summarising import Ending, measured_results, summarise
 from testbed.measurement.summary import Summary
 from testbed.measurement.totals import Totals
-from testbed.protocol import loss_reasons
-from testbed.protocol.messages import FrameReport, ReceiverStatus
-from testbed.runtime.many_processes import drive
+from testbed.protocol.messages import FrameReport, Loss, ReceiverStatus
+from testbed.runtime.driving import drive
 
 
 def checked(
@@ -74,7 +73,7 @@ class View:
 
     @property
     def clips(self) -> bool:
-        return self.share(loss_reasons.CLIPPING) > CLIPPING_SHARE
+        return self.share(Loss.CLIPPING) > CLIPPING_SHARE
 
     def share(self, fault: str) -> float:
         """The share of the recent frames that showed this fault."""
@@ -148,7 +147,7 @@ class Trial(Experiment):
         if self.followed_from_s is None:
             self.followed_from_s = time_s
             self.events.clear()
-        if locked and frame.fault == loss_reasons.GAP:
+        if locked and frame.fault == Loss.GAP:
             self.broken_frames[frame.culprit] += 1
         shape = (self.plan.transmit_antennas, self.plan.layout.modes, SUBCARRIERS.size)
         for (name, view), report in zip(self.views.items(), frame.reports, strict=True):

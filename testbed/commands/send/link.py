@@ -29,7 +29,7 @@ from radio.frame.ladder import LADDER, MAX_BLOCKS
 from scheme import certify
 from testbed.commands.send.stream import HEADER_BYTES, Incoming, Outgoing
 from testbed.config.curves import Curve
-from testbed.control.frame_acceptance import Verdict
+from testbed.control.frame_acceptance import FrameStatus
 from testbed.protocol.messages import Payload
 
 REACH_DB = np.arange(-9, 40, 0.5)
@@ -237,7 +237,7 @@ class FileLoad:
             payloads[user] = curve.links[user].next_payload()
         return TAG, payloads
 
-    def settle(self, verdict: Verdict) -> None:
+    def settle(self, verdict: FrameStatus) -> None:
         curve = self._progress[verdict.number % len(self._progress)]
         sent = self._in_flight.pop(verdict.number)
         if self._active(curve):

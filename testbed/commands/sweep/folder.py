@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 
 from testbed import migration
-from testbed.backends.evidence import CALCULATED
+from testbed.backends import CALCULATED
 from testbed.commands.sweep.grid import value_text
 from testbed.commands.sweep.table import (
     Sweep,

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING
 from msgspec.structs import fields
 
 from radio.survey.results import SurveyResult
+from testbed.backends import CALCULATED
 from testbed.backends.calculated import not_modelled
-from testbed.backends.evidence import CALCULATED
 from testbed.config.run_plan import RunPlan
+from testbed.control import Steps
 from testbed.control.coordinator import Coordinator
 from testbed.control.lock_failures import STOCK_CRYSTAL_PPM, lock_error
-from testbed.control.node_status import Steps
 from testbed.errors import Finding, LockError, Outcome
 from testbed.measurement.findings.evidence import CHECKS, Evidence
 from testbed.measurement.summary import CurveSummary

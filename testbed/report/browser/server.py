@@ -31,8 +31,8 @@ from tornado.web import ErrorHandler, OutputTransform
 
 from testbed.protocol.live import Control, Drawn, MoveReceiver, Picture, SetPower, ShowCurve
 from testbed.report.browser import page
-from testbed.report.browser.launch import SECRET_VARIABLE
 
+SECRET_VARIABLE = "BIA_PAGE_SECRET"
 FRESH_S = 2.0
 """An older picture is not shown as live."""
 

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.patches import Rectangle
 
 from radio.arrays import Real
-from testbed.control.lock_monitor import CARRIER_HZ, TIMING_SAMPLES
+from testbed.control.frame_acceptance import CARRIER_HZ, TIMING_SAMPLES
 from testbed.report import wording
 from testbed.report.figures import NothingToShowError, of_run
 from testbed.report.figures.drawing import GREY, PaperFigure, Style

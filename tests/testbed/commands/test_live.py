@@ -14,13 +14,10 @@ from testbed import InputError, RunError
 from testbed.commands.monitor import _with_comparisons
 from testbed.config.run_plan import load_plan
 from testbed.control.coordinator import Coordinator
-from testbed.measurement.live.aiming import aim
-from testbed.measurement.live.pictures import Pictures
-from testbed.measurement.live.readings import Readings
-from testbed.measurement.live.trend import Trend
+from testbed.measurement.live import Pictures, Readings, Trend, aim
 from testbed.protocol.live import MoveReceiver, SetPower, ShowCurve
 from testbed.protocol.messages import Watch
-from testbed.runtime.one_process import OneProcess
+from testbed.runtime.driving import OneProcess
 
 SMALL = {"scheme.users": 2, "simulator.controller_boot_s": 0, "experiment.baselines": []}
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from benchmarks.links import AT_30_DB, measured_then_sent
-from testbed.commands.send import MAX_FILE_BYTES, job, send
-from testbed.commands.send.stream import Incoming, deliver
+from testbed.commands.send import send
+from testbed.commands.send.stream import MAX_FILE_BYTES, Incoming, deliver
 from testbed.errors import InputError, RunError
 from tests.benches import bia
 
@@ -127,7 +127,7 @@ def test_memory_does_not_grow_with_the_files_or_the_curves(tmp_path, monkeypatch
             tracemalloc.stop()
         return stopped.value.args[0]
 
-    monkeypatch.setattr(job, "drive", stop)
+    monkeypatch.setattr("testbed.commands.send.drive", stop)
     assert held_bytes(500_000) + 2_000_000 > held_bytes(5_000_000)
 
 

@@ -8,11 +8,11 @@ import pytest
 
 from radio.frame.blocks import demodulate, modulate
 from radio.frame.ladder import LADDER
+from testbed.commands.send import Delivery, Transfer
 from testbed.commands.send.link import SETTLED_FRAMES, CurveProgress, FileLink, FileLoad, RateSearch
 from testbed.commands.send.stream import Incoming, Outgoing, write_stream
-from testbed.commands.send.transfer import Delivery, Transfer
 from testbed.config.run_plan import load_plan
-from testbed.control.frame_acceptance import Verdict
+from testbed.control.frame_acceptance import FrameStatus
 from testbed.protocol.messages import FrameReport
 from tests.radio.frames import gaussian
 
@@ -120,7 +120,11 @@ def carry(contents, reach_db, lost=()):
                 for sent, db in zip(assigned[1], reaches, strict=False)
             ]
             reports = [FrameReport(number, 1, "", [], [], [], None, blocks=b) for b in got]
-            verdict = Verdict(number, "gap") if number in lost else Verdict(number, "", "", reports)
+            verdict = (
+                FrameStatus(number, "gap")
+                if number in lost
+                else FrameStatus(number, "", "", reports)
+            )
         in_flight.append(verdict)
         if len(in_flight) > 6 and (due := in_flight.popleft()):
             load.settle(due)

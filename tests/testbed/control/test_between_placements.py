@@ -3,8 +3,7 @@
 import pytest
 
 import testbed
-from testbed.protocol import loss_reasons
-from testbed.protocol.messages import Pause
+from testbed.protocol.messages import Loss, Pause
 from testbed.storage.records import FrameResult, Placed
 from testbed.storage.run_folder import read_records
 from tests.benches import Trial
@@ -49,7 +48,7 @@ def test_frames_on_their_way_when_a_move_breaks_the_lock_are_lost_and_sent_again
     radio.correct_crystal(-0.1)
     trial.run()
     faults = [frame.fault for frame in trial.of(FrameResult) if frame.placement == 1]
-    assert all(faults[:10]) and loss_reasons.NO_LOCK in faults[:10]
+    assert all(faults[:10]) and Loss.NO_LOCK in faults[:10]
     assert faults.count("") == 3 * 7 * 2  # curves, powers, frames per point
 
 
@@ -60,7 +59,7 @@ def test_a_carrier_that_drifts_just_past_its_limit_in_a_move_keeps_the_lock():
     trial.nodes["transmitter 2"].radio.correct_crystal(0.025)  # 23 Hz
     trial.run()
     faults = [frame.fault for frame in trial.of(FrameResult) if frame.placement == 1]
-    assert loss_reasons.NO_LOCK not in faults and faults.count("") == 3 * 2
+    assert Loss.NO_LOCK not in faults and faults.count("") == 3 * 2
 
 
 def test_antennas_acquire_their_phase_anew_after_a_pause():

@@ -13,7 +13,7 @@ from scheme import Scheme, broadcast, construct
 from testbed.config.run_plan import load_plan
 from testbed.measurement.results import sum_rates
 from testbed.measurement.verdict import gain, judge
-from testbed.protocol import loss_reasons
+from testbed.protocol.messages import Loss
 from testbed.report.wording import verdict as sentence
 from tests.benches import run_of
 from tests.testbed.measurement.test_findings_on_totals import rayleigh, totals_of
@@ -151,11 +151,9 @@ def with_losses(reason, curve, per_placement):
 
 
 def test_losses_are_pooled_over_the_curves_unless_switching_causes_them():
-    clean = with_losses(loss_reasons.FOREIGN, "bia", 0)
+    clean = with_losses(Loss.INTERFERENCE, "bia", 0)
     for curve in ("bia", "ofdma"):
-        hit, mistimed = (
-            with_losses(r, curve, 8) for r in (loss_reasons.FOREIGN, loss_reasons.EDGE)
-        )
+        hit, mistimed = (with_losses(r, curve, 8) for r in (Loss.INTERFERENCE, Loss.EDGE))
         assert hit.net_gain.ratio == approx(clean.net_gain.ratio)
         assert hit.main.net_sum_rate == approx(0.92 * np.array(clean.main.net_sum_rate))
         assert mistimed.net_gain.ratio == approx(0.92 * clean.net_gain.ratio)
@@ -163,7 +161,7 @@ def test_losses_are_pooled_over_the_curves_unless_switching_causes_them():
 
 
 def test_a_run_that_loses_over_a_tenth_of_its_frames_decides_nothing():
-    found = with_losses(loss_reasons.FOREIGN, "bia", 11).verdict
+    found = with_losses(Loss.INTERFERENCE, "bia", 11).verdict
     assert (found.outcome, found.doubt) == ("undecided", "lost_frames")
 
 

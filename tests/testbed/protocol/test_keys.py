@@ -10,8 +10,15 @@ import zmq
 from testbed.config.run_plan import load_plan
 from testbed.errors import InputError, RunError
 from testbed.protocol import messages
-from testbed.protocol.keys import COORDINATOR, NODE, key_folder, make_keys, stored_credentials
-from testbed.protocol.link import Hub, Spoke
+from testbed.protocol.link import (
+    COORDINATOR,
+    NODE,
+    Hub,
+    Spoke,
+    key_folder,
+    make_keys,
+    stored_credentials,
+)
 from testbed.protocol.messages import Follow, Hello
 from tests.benches import bia
 from tests.simulator.pluto_rig import eventually

@@ -8,8 +8,7 @@ import zmq
 
 from testbed.errors import RunError
 from testbed.protocol import messages
-from testbed.protocol.keys import new_credentials
-from testbed.protocol.link import Hub, Spoke
+from testbed.protocol.link import Hub, Spoke, new_credentials
 from testbed.protocol.messages import Hello, Move, Recorded, Stop
 from tests.loopback import Tunnel, free_address
 from tests.simulator.pluto_rig import eventually

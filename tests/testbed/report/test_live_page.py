@@ -18,8 +18,8 @@ import psutil
 import pytest
 from msgspec.structs import replace
 
+from testbed.commands.monitor import LivePage
 from testbed.protocol import live
-from testbed.report.browser.launch import LivePage
 from tests.browser import Command, Tab, chromium, until
 from tests.processes import lives
 

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from testbed.runtime.one_process import deferred_interrupt
+from testbed.runtime.driving import deferred_interrupt
 from tests.benches import Trial
 
 

@@ -1,29 +1,231 @@
-"""Turns the readings into the `Picture` that the live page draws, and obeys its controls."""
+"""What the live page shows, and the frames that are sent for it alone."""
 
 import math
-from collections import deque
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable
 
 import numpy as np
 from msgspec.structs import replace
 
-from radio.arrays import Real, power
-from radio.frame.ofdm import DATA
+from radio.arrays import Complex, Real, power
+from radio.frame.ofdm import DATA, SUBCARRIERS
+from radio.survey.results import SurveyResult
 from scheme.rates import Errors
-from testbed.backends.evidence import evidence_of
+from testbed.backends import evidence_of
 from testbed.config.plan import AIR
 from testbed.config.run_plan import RunPlan
+from testbed.control import Steps
+from testbed.control.coordinator import Coordinator, Listener
+from testbed.control.frame_acceptance import Frame, FrameStatus
 from testbed.control.placements import carrier_at
-from testbed.errors import Finding
-from testbed.measurement.findings import advised, findings
+from testbed.errors import Finding, LockError
+from testbed.measurement import dof
+from testbed.measurement.channel_distance import receiver_distance
+from testbed.measurement.findings import advised, diagnosed, findings
 from testbed.measurement.findings.evidence import Evidence
 from testbed.measurement.findings.hardware import error_level
 from testbed.measurement.findings.modes import worst_separation
-from testbed.measurement.live.readings import Readings
-from testbed.measurement.live.trend import Trend
 from testbed.measurement.model import calculate_curve
 from testbed.measurement.verdict import gain, judge
 from testbed.protocol import live
-from testbed.protocol.messages import Place
+from testbed.protocol.messages import Decoding, Loss, Place, Watch
+
+FRAMES_AVERAGED = 3
+SURVEYS_KEPT = 2
+
+MOVED = 0.15
+"""A distance between channels that noise does not reach, and a move of a few centimetres does."""
+
+STALE_S = 0.7
+"""After this much air time without a valid frame, the readings describe the past."""
+
+PASS_S = 1.2
+"""A user's own readings last this much longer for each other user that its receiver plays."""
+
+
+class Readings(Listener):
+    """Keeps the valid frames at one `power`, which is at first the top of the slope's window.
+
+    `decoded` and `points` are by curve and user. `channels`, `spectra` and `surveys` are by the
+    receiver's name. `failure` says why the last attempt to lock failed, until one succeeds.
+    `valid_s` is the air time of the last valid frame, and infinite before the first. `moved_s` is
+    when a receiver's channels last changed.
+    """
+
+    def __init__(self, coordinator: Coordinator) -> None:
+        self.coordinator = coordinator
+        self.plan = plan = coordinator.plan
+        self.power: int | None = None
+        self.decoded: dict[tuple[int, int], deque[Decoding]] = {}
+        self.points: dict[tuple[int, int], bytes] = {}
+        self.channels: dict[str, Complex] = {}
+        self.spectra: dict[str, list[float]] = {}
+        self.surveys: defaultdict[str, deque[SurveyResult]] = defaultdict(
+            lambda: deque(maxlen=SURVEYS_KEPT)
+        )
+        self.lost: Counter[str] = Counter()
+        self.failure: tuple[Finding, ...] = ()
+        self.valid_s, self.moved_s = math.inf, -math.inf
+        self._unmoved: dict[str, Complex] = {}
+        self.lasting_s = STALE_S + PASS_S * (len(plan.passes) - 1)
+        self._decoded_s: dict[tuple[int, int], float] = {}
+        self._placement = coordinator.placement
+        coordinator.listeners.append(self)
+        coordinator.nodes.tell(plan.receivers, Watch())
+
+    @property
+    def snr_db(self) -> float | None:
+        """The links' mean SNR at full power."""
+        if len(self.channels) < len(self.plan.receivers):
+            return None
+        return float(10 * np.log10(power(np.array([*self.channels.values()])).mean() + 1e-30))
+
+    def set_power(self, index: int) -> None:
+        self.power = index
+        self.decoded.clear()
+
+    def sum_rates(self) -> Real | None:
+        """Each curve's, once every curve has been measured for every user."""
+        curves, users = len(self.plan.curves), self.plan.users
+        if len(self.decoded) < curves * users:
+            return None
+        rates = [np.mean([each.rate for each in self.decoded[at]]) for at in sorted(self.decoded)]
+        return np.asarray(np.reshape(rates, (curves, users)).sum(axis=1))
+
+    def frame(self, time_s: float, frame: Frame, locked: bool) -> None:
+        if frame.fault or not locked:
+            return
+        self.valid_s = time_s
+        shape = self.plan.transmit_antennas, self.plan.layout.modes, SUBCARRIERS.size
+        for name, report in zip(self.plan.receivers, frame.reports, strict=True):
+            if report and len(report.channel) == 8 * np.prod(shape):
+                now = self.channels[name] = np.frombuffer(report.channel, "c8").reshape(shape)
+                if receiver_distance(now, self._unmoved.setdefault(name, now)) > MOVED:
+                    self._unmoved[name], self.moved_s = now, time_s
+        if self.power is None and (snr_db := self.snr_db) is not None:
+            experiment = self.plan.bench.experiment
+            *_, self.power = dof.window(
+                snr_db + np.array(experiment.power_db), experiment.window_db
+            )
+
+    def verdict(self, verdict: FrameStatus) -> None:
+        if verdict.fault:
+            self.lost[verdict.culprit] += verdict.fault != Loss.NO_LOCK
+            return
+        self.failure, curve = (), verdict.number % len(self.plan.curves)
+        for report in verdict.reports:
+            if report and (decoding := report.decoding) and report.tag - 1 == self.power:
+                at = curve, decoding.user
+                self.decoded.setdefault(at, deque(maxlen=FRAMES_AVERAGED)).append(decoding)
+                self.points[at], self._decoded_s[at] = report.points, self.coordinator.nodes.now_s
+
+    def observed(self, receiver: int, observation: SurveyResult) -> None:
+        self.surveys[self.plan.receivers[receiver]].append(observation)
+
+    def spectrum(self, receiver: int, levels_db: list[float]) -> None:
+        self.spectra[self.plan.receivers[receiver]] = levels_db
+
+    def stepped(self) -> None:
+        """No sum may mix two placements, and nothing may outlast the lock."""
+        if self._placement != self.coordinator.placement:
+            self._placement = self.coordinator.placement
+            self.decoded.clear()
+        now_s = self.coordinator.nodes.now_s
+        if now_s > self.valid_s + STALE_S:
+            self.channels.clear()
+        for at, time_s in list(self._decoded_s.items()):
+            if not self.channels or now_s > time_s + self.lasting_s:
+                for kept in (self.decoded, self.points, self._decoded_s):
+                    kept.pop(at, None)
+
+
+STILL_S = 2.0
+"""A move has ended when the channels have not changed for this long."""
+
+LAG_S = 0.4
+"""The rates may show a move this much sooner than the channels do."""
+
+
+class Trend:
+    """Compares the rates with those from before the last move. Times are air time."""
+
+    def __init__(self) -> None:
+        self._recent: deque[tuple[float, Real]] = deque()
+        self._moved_s = -np.inf
+        self._before: Real | None = None
+
+    def change(self, time_s: float, rates: Real, moved_s: float) -> Real | None:
+        """Take the newest rates, and when the channels last changed. None until the first move."""
+        if moved_s > self._moved_s + STILL_S:
+            still = [each for at_s, each in self._recent if at_s < moved_s - LAG_S]
+            self._before = np.mean(still, axis=0) if still else None
+        self._moved_s = moved_s
+        self._recent.append((time_s, rates))
+        while self._recent[0][0] < time_s - STILL_S / 2:
+            self._recent.popleft()
+        return None if self._before is None else rates - self._before
+
+
+PASS_CYCLES = 2
+"""A receiver that measures several users spends about this many frames of every curve on each."""
+
+LEAST_S, MOST_S = 1.0, 5.0
+"""The receivers set their gains, choose their modes and survey the band again after `LEAST_S` if
+the channels have changed, and otherwise after `MOST_S`. That stops the data for about 0.25 s."""
+
+
+def aim(readings: Readings, done: Callable[[], bool], plan: RunPlan) -> Steps:
+    """Send until `done`. A bench that fails to lock is diagnosed, and tried again."""
+    while not done():
+        try:
+            yield from diagnosed(readings.coordinator, _every_pass(readings, done), plan)
+        except LockError as error:
+            readings.failure = error.findings
+
+
+def _every_pass(readings: Readings, done: Callable[[], bool]) -> Steps:
+    coordinator, passes = readings.coordinator, readings.plan.passes
+    for users in passes:
+        if not done():
+            prepared_s = coordinator.nodes.now_s
+            yield from coordinator.prepare(users, level=users == passes[0])
+            yield from coordinator.send(_SteadyLoad(readings, done, prepared_s))
+
+
+class _SteadyLoad:
+    """A `coordinator.Load`. Some frames stay idle, since those give the channels at any power."""
+
+    def __init__(self, readings: Readings, done: Callable[[], bool], prepared_s: float) -> None:
+        self._readings = readings
+        self._done = done
+        self._nodes = readings.coordinator.nodes
+        self._from_s = self._nodes.now_s
+        self._prepared_s = prepared_s
+        self._assigned = self._in_flight = 0
+        self._ending = False
+
+    @property
+    def finished(self) -> bool:
+        self._ending = self._ending or self._done() or self._due()
+        return self._ending and not self._in_flight
+
+    def assign(self, number: int) -> tuple[int, tuple[()]] | None:
+        plan, power = self._readings.plan, self._readings.power
+        if self._ending or power is None or not number % (len(plan.curves) + 1):
+            return None
+        self._assigned += 1
+        self._in_flight += 1
+        return power + 1, ()
+
+    def settle(self, verdict: FrameStatus) -> None:
+        self._in_flight -= 1
+
+    def _due(self) -> bool:
+        plan, elapsed_s = self._readings.plan, self._nodes.now_s - self._from_s
+        if len(plan.passes) > 1:
+            return self._assigned >= PASS_CYCLES * len(plan.curves) or elapsed_s > LEAST_S
+        return elapsed_s > (LEAST_S if self._readings.moved_s > self._prepared_s else MOST_S)
+
 
 UNLOCKED_S = 1.5
 """A lock that is lost for longer than this is not coming back by itself, and gets a finding."""

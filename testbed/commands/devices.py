@@ -1,22 +1,102 @@
-"""Serves a bench's virtual devices to other programs: the Python form of `bia emulate`."""
+"""The commands that serve or silence devices: `bia node`, `bia silence` and `bia emulate`."""
 
 import contextlib
+import dataclasses
+import logging
 import math
+import shlex
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from testbed.backends import simulated
+from radio.device import RadioError
+from testbed.backends import radios, simulated
 from testbed.config.bench import Bench
 from testbed.config.dry_run import dry_run_of
 from testbed.config.load import read_source
 from testbed.config.overrides import Overrides
+from testbed.config.own_equaliser import own_equalisers
 from testbed.config.run_plan import RunPlan, load_plan
 from testbed.control.placements import read_line
-from testbed.errors import InputError
+from testbed.errors import InputError, RunError
+from testbed.protocol import link
+from testbed.protocol.link import Contact
+from testbed.runtime.node_loop import joined, serve_radio
+
+
+def serve_node(
+    role: str, number: int, bench: str | Path | Bench, *, overrides: Overrides = ()
+) -> None:
+    """For one run, serve user `number`'s transmitter ("tx") or receiver `number` ("rx")."""
+    if role not in ("tx", "rx"):
+        raise InputError(f'a node\'s role is "tx" or "rx", not {role!r}.')
+    plan = load_plan(bench, overrides)
+    if role == "tx":
+        names = [name for name, users in plan.transmitters.items() if number - 1 in users]
+    else:
+        names = [name for name in plan.receivers if name == f"receiver {number}"]
+    if not names:
+        raise InputError(f"{bench} has no {role} {number}. Its nodes: {', '.join(plan.nodes)}.")
+    name, address = names[0], plan.bench.network.coordinator
+    if not plan.entry(name).remote or address is None:
+        raise InputError(
+            f"{bench}: `bia run` starts {name} itself. Give its entry `remote = true`."
+        )
+    if role == "rx":
+        own = own_equalisers(plan.bench, bench, overrides)
+        plan = dataclasses.replace(plan, own_equalisers=own)
+    contact = Contact(address, link.stored_credentials(link.key_folder(plan), link.NODE))
+    radios.check_libraries(plan, [name])
+    try:
+        # If this node is killed, the coordinator cannot reach its radio to silence it.
+        with radios.guarded(plan, name):
+            logging.getLogger("testbed").info("%s joins %s.", name, address)
+            serve_radio(plan.blind, name, contact)
+    except RadioError as error:
+        with joined(plan, name, contact):  # reports the failure to the waiting coordinator
+            raise error
+
+
+def silence(
+    bench: str | Path | Bench,
+    *,
+    nodes: Sequence[str] = (),
+    overrides: Overrides = (),
+    show: Callable[[str], object] | None = None,
+) -> list[str]:
+    """Silence every radio of a lab bench, or only `nodes`, and return their names.
+
+    A remote radio's address is valid only on its host, so it is skipped unless `nodes` names it.
+    `show` receives a line for each radio that is silenced. After every radio has been tried, a
+    `RunError` names those that may still transmit.
+    """
+    plan = load_plan(bench, overrides).blind
+    name = plan.bench.name if isinstance(bench, Bench) else str(bench)
+    if plan.bench.backend != "lab":
+        raise InputError(f"{name} is not a lab bench, so its radios end with their run.")
+    if unknown := [node for node in nodes if node not in plan.nodes]:
+        raise InputError(f"{name} has no {unknown[0]!r}. Its nodes: {', '.join(plan.nodes)}.")
+    silent, failures = [], []
+    for node in dict.fromkeys(nodes or plan.nodes):
+        if plan.entry(node).remote and not nodes:
+            command = shlex.join(["bia", "silence", name, "--node", node])
+            failures.append(f"{node} is remote. On its host, run: {command}")
+            continue
+        try:
+            radios.silence(plan, node)
+        except RadioError as error:
+            failures.append(f"{error} If that does not help, unplug it.")
+        else:
+            silent.append(node)
+            if show:
+                show(f"{node} ({plan.uri(node)}) is silent.")
+    if failures:
+        raise RunError("\n".join([f"{len(failures)} radio(s) may still transmit.", *failures]))
+    return silent
+
 
 PATIENCE_S = 2.0
 """How long the air waits for a program that has opened a stream but does not serve it."""

@@ -1,22 +1,25 @@
-"""Runs a coordinator with its nodes as separate processes, local or remote."""
+"""Runs a coordinator with its nodes, as local or remote processes or all in this process."""
 
 import contextlib
 import logging
+import signal
+import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 
+from antenna_ctrl.driver import ControllerError
 from radio.device import RadioError
-from testbed.backends import radios
+from testbed.backends import radios, simulated
 from testbed.config.plan import AIR
 from testbed.config.run_plan import RunPlan
 from testbed.control.coordinator import Coordinator
 from testbed.errors import RunError
-from testbed.protocol import keys
+from testbed.protocol import link
 from testbed.protocol.link import Contact, Hub
 from testbed.protocol.messages import Failed, Hello, Open, Opened, Order, Report, Stop
 from testbed.runtime.launcher import Children
-from testbed.runtime.one_process import OneProcess, deferred_interrupt
+from testbed.runtime.node_loop import apply_moves, sim_node
 
 HEARTBEAT_S = 0.2
 STOP_TIMEOUT_S = 2.0  # for a node to close its radio, and then for the coordinator to silence it
@@ -38,10 +41,10 @@ def drive(plan: RunPlan, coordinator: Coordinator, processes: bool = True) -> No
         return
     names = [*([] if plan.bench.backend == "lab" else [AIR]), *plan.nodes]
     local = [name for name in names if name == AIR or not plan.entry(name).remote]
-    ours, theirs = keys.new_credentials()
+    ours, theirs = link.new_credentials()
     if local != names:
-        ours = keys.stored_credentials(folder := keys.key_folder(plan), keys.COORDINATOR)
-        theirs = keys.stored_credentials(folder, keys.NODE) if local else theirs
+        ours = link.stored_credentials(folder := link.key_folder(plan), link.COORDINATOR)
+        theirs = link.stored_credentials(folder, link.NODE) if local else theirs
     with contextlib.closing(Hub(plan.bench.network.coordinator, ours, names)) as hub:
         session = _Session(plan, hub, names, Children(local))
         reason = "the coordinator was interrupted."
@@ -223,3 +226,62 @@ class _Session:
         if name == AIR or name in self._opened:
             return network.deadline_s
         return max(network.deadline_s, network.join_timeout_s)
+
+
+@contextlib.contextmanager
+def deferred_interrupt(immediately: bool = False) -> Iterator[Callable[[], None]]:
+    """Postpone Ctrl-C until the block calls the yielded function, or ends.
+
+    Numba calls back into Python, and turns a `KeyboardInterrupt` there into a `SystemError`. A
+    second Ctrl-C acts `immediately`, and whatever error it causes leaves as a `KeyboardInterrupt`.
+    """
+    pressed = False
+
+    def note(signal_number: int, frame: object) -> None:
+        nonlocal pressed
+        again, pressed = pressed, True
+        if again or immediately:
+            raise KeyboardInterrupt
+
+    def check() -> None:
+        if pressed:
+            raise KeyboardInterrupt from None
+
+    with contextlib.ExitStack() as afterwards:
+        afterwards.callback(check)
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        if in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            afterwards.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, note))
+        yield check
+
+
+class OneProcess:
+    """A whole simulated bench. Tests may compare `nodes` with the ground truth in `air`."""
+
+    def __init__(self, plan: RunPlan, coordinator: Coordinator) -> None:
+        self.coordinator = coordinator
+        self._exchange = simulated.exchange(plan)
+        self.air = self._exchange.air
+        blind = plan.blind
+        self._radios = {name: simulated.sim_radio(blind, name) for name in plan.nodes}
+        self.nodes = {name: sim_node(blind, name, radio) for name, radio in self._radios.items()}
+        self._orders = coordinator.step({})
+
+    def step(self) -> None:
+        """Run one round, which is one tick of the air."""
+        deliveries = self._exchange.trade([radio.request() for radio in self._radios.values()])
+        reports = {AIR: apply_moves(self.air, self._orders.get(AIR, []))}
+        self.air.tick()
+        for (name, node), delivery in zip(self.nodes.items(), deliveries, strict=True):
+            self._radios[name].accept(delivery)
+            reports[name] = node.step(self._orders.get(name, []))
+        self._orders = self.coordinator.step(reports)
+
+    def run(self) -> None:
+        try:
+            with deferred_interrupt() as check_interrupt:
+                while not self.coordinator.finished:
+                    check_interrupt()
+                    self.step()
+        except ControllerError as error:
+            raise RunError(str(error)) from error
