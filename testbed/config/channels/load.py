@@ -15,7 +15,7 @@ from radio.arrays import Complex, Real, decibels, power
 from radio.frame.ofdm import SUBCARRIERS
 from simulator.settings import Model
 from testbed.config.channels.responses import ESTIMATE_NOISE, FIT_ERROR, Band, fitted_taps
-from testbed.config.files import MAX_VALUES, FileError
+from testbed.config.files import errors_in
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
@@ -62,17 +62,10 @@ class ChannelReader:
     """
 
     def __init__(self, array: ArrayLike | None = None, quiet: bool = False) -> None:
-        try:
+        if isinstance(array, str | Path):
+            raise InputError("channels: takes an array. A file is named in simulator.channel_file.")
+        with errors_in("channels"):
             self.array = None if array is None else np.asarray(array)
-        except ValueError:
-            raise InputError(
-                "channels: expected an array, but its rows differ in length."
-            ) from None
-        if self.array is not None and self.array.dtype.kind not in "iufc":
-            raise InputError(
-                f"channels: expected an array of numbers, got {type(array).__name__}. A file is "
-                "named in simulator.channel_file."
-            )
         self._imported = cache(self._import)
         self._quiet = quiet
         self._logged: set[str] = set()
@@ -88,16 +81,14 @@ class ChannelReader:
         """
         name = str(model.channel_file) if self.array is None else "channels"
         keys = {key: value for key, value in asdict(model).items() if key.startswith("channel_")}
-        try:
-            with np.errstate(all="ignore"):  # Gains that are not finite get an error of their own.
-                reading = _Reading(self._imported(Model(**keys), band), model, self.array)
-                reading.select(network)
-                reading.fit_taps()
-                reading.scale(snr_is_set, np.asarray(network.gain_offsets_db))
+        # Gains that are not finite get an error of their own.
+        with errors_in(name), np.errstate(all="ignore"):
+            reading = _Reading(self._imported(Model(**keys), band), model, self.array)
+            reading.select(network)
+            reading.fit_taps()
+            reading.scale(snr_is_set, np.asarray(network.gain_offsets_db))
             if reading.doubts and not repeats:
-                raise FileError(reading.doubts[0])
-        except FileError as error:
-            raise InputError(f"{name}: {error}") from None
+                raise InputError(reading.doubts[0])
         self.say(f"{name}: {'; '.join(reading.notes)}.")
         return Channels(np.ascontiguousarray(reading.gains), reading.model, self.array)
 
@@ -109,13 +100,10 @@ class ChannelReader:
 
     def _import(self, model: Model, band: Band) -> "DataArray":
         # The importers need xarray, which is too slow to import in every node.
-        from testbed.config.channels import axes, tables
+        from testbed.config.channels.importers import import_channels
 
-        if self.array is None:
-            return tables.import_channels(Path(str(model.channel_file)), model, band)
-        if self.array.size > MAX_VALUES:
-            raise FileError(f"over the limit of {MAX_VALUES:,} values. Give a part of it.")
-        return axes.standard_form(axes.import_array(self.array.copy(), model), model, band)
+        source = Path(str(model.channel_file)) if self.array is None else self.array
+        return import_channels(source, model, band)
 
 
 class _Reading:
@@ -145,19 +133,12 @@ class _Reading:
             rx = users
         counts = sorted({network.receivers, users})
         if rx not in counts or tx != network.transmit_antennas or modes < network.modes:
-            fix = "Set the bench's scheme or antenna.modes to fit."
-            if self.model.channel_antennas:
-                fix = "Set simulator.channel_antennas to fit the bench."
-            elif by_shape:
-                fix = (
-                    f"It read {self.found['origin']}. If those are not its axes, name them with "
-                    "simulator.channel_axes, or for a matrix of antennas set "
-                    "simulator.channel_antennas."
-                )
-            raise FileError(
+            keys = "antennas" if self.model.channel_antennas else "axes or channel_antennas"
+            raise InputError(
                 f"expected {' or '.join(map(str, counts))} rx (receivers), "
                 f"{network.transmit_antennas} tx (transmit antennas) and at least {network.modes} "
-                f"modes, got {rx}, {tx} and {modes}. {fix}"
+                f"modes, got {rx}, {tx} and {modes}. Set simulator.channel_{keys} to say what it "
+                f"holds, or fit the bench to it. It read {self.found['origin']}."
             )
         if modes > network.modes:
             self.notes.append(f"the first {network.modes} modes are used")
@@ -174,7 +155,7 @@ class _Reading:
         if not self.is_response:
             return
         if not (used_power := float(power(self.gains).mean())):
-            raise FileError("every gain that the bench would use is zero.")
+            raise InputError("every gain that the bench would use is zero.")
         self.gains, residual = fitted_taps(self.gains, FIT_ERROR * used_power)
         self.notes.append(
             f"a fit of length {self.gains.shape[4]} misses {residual / used_power:.1%}"
@@ -203,7 +184,7 @@ class _Reading:
             )
         if own_snr_db is not None and not stated and not snr_is_set:
             if not -20 <= own_snr_db <= 100:
-                raise FileError(
+                raise InputError(
                     f"its SNR of {own_snr_db:g} dB is out of the simulator's range. Set "
                     'simulator.channel_scale = "unit".'
                 )
@@ -211,7 +192,7 @@ class _Reading:
             self.notes.append("its own SNR is used")
         if model.channel_scale == "unit":
             if self.gain_db <= -300:
-                raise FileError("its gains are too small to scale.")
+                raise InputError("its gains are too small to scale.")
             self.gains = self.gains / math.sqrt(self.mean_power)
             self.notes.append(f"scaled by {-self.gain_db:+.1f} dB; mean SNR {model.snr_db:.1f} dB")
         else:

@@ -8,7 +8,7 @@ import numpy as np
 from radio.arrays import Complex, Real, power
 from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
 from radio.receive import sync
-from testbed.config.files import FileError
+from testbed.errors import InputError
 
 EXPORT_FORMAT = 2
 """A run exports its fitted taps with this `format`, which marks a file whose `snr_db` applies."""
@@ -42,25 +42,38 @@ class Band:
     sample_rate_hz: int
 
 
-def on_subcarriers(response: Complex, frequency_hz: Real | None, band: Band) -> Complex:
-    """`response` (…, n) on the 52 used subcarriers.
+def on_subcarriers(response: Complex, frequency_hz: Real, band: Band) -> Complex:
+    """`response` (…, n) on the 52 used subcarriers, by a cubic spline.
 
-    Without frequencies the values run from low to high: 52 are the subcarriers, 64 are the FFT's
-    bins, and any other number spans the band evenly. Nulls in the middle of 64 bins can only be
-    the guard band, which shows that they are in the FFT's order.
+    The cable delay's linear phase is removed before the spline, and restored after it.
     """
-    count, wanted_hz = response.shape[-1], _CYCLES_PER_SAMPLE * band.sample_rate_hz
-    if frequency_hz is None:
-        if count == FFT_SIZE:
-            in_fft_order = not response[..., 27:38].any()
-            return response[..., SUBCARRIERS + (0 if in_fft_order else FFT_SIZE // 2)]
-        if count == SUBCARRIERS.size:
-            return response
-        frequency_hz = np.linspace(wanted_hz[0], wanted_hz[-1], count)
+    from scipy.interpolate import CubicSpline
+
     response, frequency_hz, wanted_hz = _near_band(response, frequency_hz, band)
     if frequency_hz.size == 1:
         return np.repeat(response, SUBCARRIERS.size, axis=-1)
-    return _interpolated(response, frequency_hz, wanted_hz)
+    steps = response[..., 1:] * response[..., :-1].conj()
+    rad_per_hz = np.angle(steps.sum(axis=-1, keepdims=True)) / np.diff(frequency_hz).mean()
+    given_hz, wanted_hz = frequency_hz - wanted_hz.mean(), wanted_hz - wanted_hz.mean()
+    spline = CubicSpline(given_hz, response * np.exp(-1j * rad_per_hz * given_hz), axis=-1)
+    return np.asarray(spline(wanted_hz) * np.exp(1j * rad_per_hz * wanted_hz))
+
+
+def of_bins(response: Complex, in_fft_order: bool, band: Band) -> Complex:
+    """The same without frequencies, for an FFT's bins or for values that run from low to high.
+
+    Of the latter, 52 are the subcarriers, 64 are the FFT's bins, and any other number spans the
+    band evenly. Nulls in the middle of 64 can only be the guard band, which shows the FFT's order.
+    """
+    count = response.shape[-1]
+    if count == FFT_SIZE:
+        in_fft_order = in_fft_order or not response[..., 27:38].any()
+        return response[..., SUBCARRIERS + (0 if in_fft_order else FFT_SIZE // 2)]
+    if count == SUBCARRIERS.size and not in_fft_order:
+        return response
+    evenly = np.linspace(_CYCLES_PER_SAMPLE[0], _CYCLES_PER_SAMPLE[-1], count)
+    cycles = np.fft.fftfreq(count) if in_fft_order else evenly
+    return on_subcarriers(response, np.asarray(cycles * band.sample_rate_hz, float), band)
 
 
 def of_paths(gains: Complex, delays_s: Real, band: Band) -> Complex:
@@ -70,12 +83,12 @@ def of_paths(gains: Complex, delays_s: Real, band: Band) -> Complex:
     """
     delays_s = np.where(gains == 0, 0, delays_s)  # Ray tracers pad with a delay of −1 or NaN.
     if not (abs(delays_s) < MAX_DELAY_S).all():
-        raise FileError(f"expected delays in seconds, but one is {abs(delays_s).max():g}.")
+        raise InputError(f"expected delays in seconds, but one is {abs(delays_s).max():g}.")
     phases = -2j * np.pi * band.sample_rate_hz * delays_s.astype(float)
     return np.stack([(gains * np.exp(phases * f)).sum(axis=-1) for f in _CYCLES_PER_SAMPLE], -1)
 
 
-def undersampling(sweeps: Iterable[tuple[Complex, Real]], band: Band) -> tuple[str, ...]:
+def undersampling(sweeps: Iterable[tuple[Complex, Real]], band: Band) -> list[str]:
     """A doubt if responses (…, n), each with its frequencies, are too coarse to interpolate.
 
     Magnitudes are added over the links, so that each link may have its own delay.
@@ -94,12 +107,12 @@ def undersampling(sweeps: Iterable[tuple[Complex, Real]], band: Band) -> tuple[s
         total += (power(lower) + power(upper)).sum() / 2
         coarsest_hz = max(coarsest_hz, step_hz)
     if correlation >= MIN_NEIGHBOUR_CORRELATION * total:
-        return ()
-    return (
+        return []
+    return [
         f"its frequencies are {coarsest_hz / 1e6:.3g} MHz apart, and neighbouring points correlate "
         f"by only {correlation / total:.2f}, so the gains between them "
-        "are unknown. Measure a narrower span around the carrier.",
-    )
+        "are unknown. Measure a narrower span around the carrier."
+    ]
 
 
 def _near_band(response: Complex, frequency_hz: Real, band: Band) -> tuple[Complex, Real, Real]:
@@ -108,8 +121,8 @@ def _near_band(response: Complex, frequency_hz: Real, band: Band) -> tuple[Compl
     Points at the same frequency are averaged. Frequencies are relative to the carrier if one is
     negative, or if the only one is zero.
     """
-    if not frequency_hz.size or not np.isfinite(frequency_hz).all():
-        raise FileError("its frequencies are missing or not numbers.")
+    if not (frequency_hz.size and np.isfinite(frequency_hz).all()):
+        raise InputError("its frequencies are missing or not numbers.")
     order = np.argsort(frequency_hz)
     frequency_hz, first, repeats = np.unique(
         frequency_hz[order], return_index=True, return_counts=True
@@ -121,7 +134,7 @@ def _near_band(response: Complex, frequency_hz: Real, band: Band) -> tuple[Compl
     if frequency_hz.size == 1 and wanted_hz[0] <= frequency_hz[0] <= wanted_hz[-1]:
         return response, frequency_hz, wanted_hz
     if not frequency_hz[0] - 1 <= wanted_hz[0] < wanted_hz[-1] <= frequency_hz[-1] + 1:
-        raise FileError(
+        raise InputError(
             f"covers {_span(frequency_hz)}, but the bench's subcarriers span {_span(wanted_hz)}. "
             "Set radio.carrier_hz and radio.sample_rate_hz to fit, or measure that band."
         )
@@ -148,19 +161,6 @@ def fitted_taps(responses: Complex, allowed: float) -> tuple[Complex, float]:
         if error < allowed:
             break
     return taps, float(error)
-
-
-def _interpolated(response: Complex, frequency_hz: Real, wanted_hz: Real) -> Complex:
-    """A cubic spline. The cable delay's linear phase is removed before it and restored after."""
-    from scipy.interpolate import CubicSpline
-
-    if not np.isfinite(response).all():
-        raise FileError("expected finite gains, but it has NaN or inf in the bench's band.")
-    steps = response[..., 1:] * response[..., :-1].conj()
-    rad_per_hz = np.angle(steps.sum(axis=-1, keepdims=True)) / np.diff(frequency_hz).mean()
-    given_hz, wanted_hz = frequency_hz - wanted_hz.mean(), wanted_hz - wanted_hz.mean()
-    spline = CubicSpline(given_hz, response * np.exp(-1j * rad_per_hz * given_hz), axis=-1)
-    return np.asarray(spline(wanted_hz) * np.exp(1j * rad_per_hz * wanted_hz))
 
 
 def _span(frequency_hz: Real) -> str:

@@ -77,7 +77,7 @@ def test_a_sweep_reads_a_touchstone_folder(tmp_path):
         ({"scheme": "paired"}, "expected a Scheme, got str"),
         ({"scheme": SCHEME, "overrides": {"scheme.users": 4}}, "a Scheme is given"),
         ({"channels": "h.npz"}, "named in simulator.channel_file"),
-        ({"channels": [[1], [1, 2]]}, "rows differ in length"),
+        ({"channels": [[1], [1, 2]]}, "channels: .*shape"),
         ({"channels": H}, "channels: expected 4 rx"),
     ],
 )

@@ -95,19 +95,19 @@ def with_gain(value):
     ("h", "message"),
     [
         (H[0, 0], r"rx, tx, modes.*got \(4, 2\).*channel_axes"),
-        (H[:0], "expected an array of shape"),
+        (H[:0], "empty"),
         (H[:, :3], "4 rx .*, 4 tx .* and at least 2 modes, got 3, 4 and 2.*channel_axes"),
         (H[:, :, :3], "4 tx"),
         (H[..., :1], "at least 2 modes"),
-        (H[..., None] * np.ones(17), "at most 16 taps"),
+        (H[..., None] * np.ones(17), "channel_axes"),
         (with_gain(np.nan), "placement 2, rx 3, tx 4, mode 1 is .*nan"),
         (with_gain(complex(0, np.inf)), "finite"),
-        (H.astype(object), "(numbers, but it holds (pickled|text, cells)|pickle)"),
-        (np.full(H.shape, "1"), "to hold numbers"),
-        (H.real > 0, "(to hold numbers|phases are missing)"),
-        (np.stack([H.real, H.imag], axis=-1), "may be I and Q or two taps"),
-        (20 * np.log10(abs(H)) - 60, "like levels in dB"),
-        (0 * H, "every gain in h is zero"),
+        (H.astype(object), "pickle"),
+        (np.full(H.shape, "1"), "numbers, but it holds"),
+        (H.real > 0, "(bool|channel_real)"),
+        (np.stack([H.real, H.imag], axis=-1), "channel_real"),
+        (20 * np.log10(abs(H)) - 60, "channel_real"),
+        (0 * H, "every gain is zero"),
     ],
 )
 def test_wrong_arrays_are_refused_with_what_was_expected(saved, writer, h, message):
@@ -134,10 +134,13 @@ def huge_v73(file, _):
         (huge_header, "too large"),
         (lambda file, h: file.truncate(257 * 2**20), "limit of 256 MB"),
         (lambda file, h: np.savez(file, a=h, b=h), "'a' .*'b' .*simulator.channel_array"),
-        (lambda file, h: np.savez(file, a=h[0, 0]), r"found 'a' \(4 × 2\)"),
-        (huge_v73, "over the limit"),
-        (lambda file, h: file.write(b"rx,tx,mode,re,im" + b"\n" * 2**19), "limit of 262,144 lines"),
-        (lambda file, h: pickle.dump(h, file), "pickles are never loaded"),
+        (lambda file, h: np.savez(file, a=h[0, 0]), r"found 'a' \(4, 2\)"),
+        (huge_v73, "too large"),
+        (
+            lambda file, h: file.write(b"rx,tx,mode" + b",x" * 9999 + b"\n1" * 500),
+            "limit of .* cells",
+        ),
+        (lambda file, h: pickle.dump(h, file), "pickles.* never loaded"),
         (lambda file, h: file.write(b"MATLAB 7.3 MAT-file".ljust(126) + b"IM"), "damaged"),
         (lambda file, h: file.write(b"# Created by Octave 8"), "'-v7'"),
         (lambda file, h: None, "the file is empty"),
@@ -157,6 +160,18 @@ def test_a_file_cut_short_is_refused(saved, writer):
         read_channels(path, 4, 4, 2)
 
 
+def test_a_workbook_is_refused_with_the_format_to_save(tmp_path):
+    with zipfile.ZipFile(tmp_path / "h.xlsx", "w") as workbook:
+        workbook.writestr("[Content_Types].xml", "")
+    with pytest.raises(InputError, match="as CSV"):
+        read_channels(tmp_path / "h.xlsx")
+
+
+def test_more_than_sixteen_taps_are_refused(saved):
+    with pytest.raises(InputError, match="at most 16 taps"):
+        read_channels(saved(H[..., None] * np.ones(17)), channel_axes=(*AXES, "taps"))
+
+
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(InputError, match=r"gone\.npz: cannot read it"):
         read_channels(tmp_path / "gone.npz", 4, 4, 2)
@@ -167,9 +182,9 @@ def test_an_array_is_picked_by_name_and_its_axes_may_come_in_any_order(saved):
     axes = ("modes", "tx", "rx", "placements")  # MATLAB drops a last axis of length one
     found = read_channels(path, 4, 4, 2, channel_array="hm", channel_axes=axes)
     np.testing.assert_array_equal(found, H[:1, ..., None])
-    with pytest.raises(InputError, match=r"no single array 'x'.*'day2.Hm' \(2 × 4 × 4\)"):
+    with pytest.raises(InputError, match=r"'x'.*'day2.Hm' \(2, 4, 4\)"):
         read_channels(path, 4, 4, 2, channel_array="x")
-    with pytest.raises(InputError, match="names 3 axes, but the shape is"):
+    with pytest.raises(InputError, match=r"names 3 axes, but .*3, 4, 4, 2"):
         read_channels(path, 4, 4, 2, channel_axes=("rx", "tx", "modes"))
 
 

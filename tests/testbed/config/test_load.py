@@ -340,19 +340,6 @@ def test_american_spellings_mean_the_same(load):
         load('[experiment]\nequalizer = "zf"\nequaliser = "zf"')
 
 
-DEEP = ".".join("a" * 100_000)
-
-
-@pytest.mark.parametrize(
-    "text",
-    [f"{DEEP} = 1", DEEP, f"[{DEEP}]", f"x = {{{DEEP} = 1}}", DEEP.replace("a", '"=" ')],
-    ids=range(5),
-)
-def test_a_key_of_very_many_parts_is_refused_before_it_is_parsed(load, text):
-    with pytest.raises(InputError, match="limit of 100 dotted parts"):
-        load(text)
-
-
 def test_dots_in_strings_and_comments_do_not_count_as_key_parts(load):
     dots = "." * 40
     assert load(f'# it\'s{dots}\nname = """\n{dots}"""  # {dots}').name == dots

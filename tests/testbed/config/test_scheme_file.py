@@ -50,24 +50,26 @@ def test_letter_case_and_whole_floats_are_forgiven(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("{" + TABLES.replace("masks", "maks") + "}", r"maks: unknown key. Did you mean masks\?"),
-        ('{"modes": [[1], [1]]}', "masks: missing"),
+        ("{" + TABLES.replace("masks", "maks") + "}", "maks.*masks"),
+        ('{"modes": [[1], [1]]}', "masks or combs"),
         ("{" + TABLES + ', "modes": []}', "given twice"),
         ("{" + TABLES + ', "Modes": []}', "modes: given twice"),
         ("{" + TABLES.replace("2", "-1") + "}", "count from 1"),
         ("{" + TABLES.replace("2", "NaN") + "}", "modes.1.2: .*got nan"),
         ("{" + TABLES.replace("2", "1.5") + "}", "whole number"),
         ("{" + TABLES.replace("2", "true") + "}", "number, got true"),
-        ("{" + TABLES.replace("[[1, 1]]", "[1, [1]]") + "}", "masks.1.1: expected a list"),
-        ("{" + TABLES.replace("1]]]", '"1,5"]]]') + "}", "masks.2.1.2: expected a weight"),
+        ("{" + TABLES.replace("[[1, 1]]", "[1, [1]]") + "}", "masks.1: expected a weight"),
+        ("{" + TABLES.replace("1]]]", '"1,5"]]]') + "}", "masks.2: .*'1,5'"),
         ("{" + TABLES.replace("[2, 1]", "[2]") + "}", "rows differ in length"),
-        ("{" + TABLES + ",\n}", "line ., column .*not valid JSON"),
-        ("// mine\n{" + TABLES + "}", "line 1, column 1.*not valid JSON"),
+        ("{" + TABLES + ",\n}", "not valid JSON.*line . column"),
+        ("// mine\n{" + TABLES + "}", "expected JSON"),
         ("{" + TABLES, "not valid JSON"),
         ("[1, 2]", "expected a table"),
-        pytest.param("[" * 100_000, "nested too deep", id="deep"),
-        pytest.param(json.dumps({"modes": [[1]] * 65}), "at most 64", id="users"),
-        pytest.param(json.dumps({"modes": [[1] * 513] * 2}), "at most 512", id="slots"),
+        pytest.param("[" * 100_000, "depth", id="deep"),
+        pytest.param(json.dumps({"modes": [[1]] * 65, "masks": [[1]]}), "64 users", id="users"),
+        pytest.param(
+            json.dumps({"modes": [[1] * 513] * 2, "masks": [[1]]}), "512 slots", id="slots"
+        ),
     ],
 )
 def test_wrong_files_are_refused_with_the_place(read, text, message):
@@ -161,14 +163,16 @@ def test_matlab_may_hold_one_mask_to_a_row(tmp_path, version):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("".join([HEADER, *ROWS[:2], *ROWS[3:]]), "user 2 has no modes row"),
-        (SHEET + ROWS[0], "line 10.* given twice for user 1"),
-        (SHEET.replace("slot 2", "slot 4"), "slot 2 is missing"),
+        ("".join([HEADER, *ROWS[:2], *ROWS[3:]]), "user 2 needs one row of modes"),
+        (SHEET + ROWS[0], "user 1 needs one row of modes"),
+        (SHEET + "1,mask 2,1,0,0\n" * 2, "user 1 needs .* one row for each mask"),
+        (SHEET.replace("slot 2", "slot 4"), "each slot once"),
+        (SHEET.replace("slot 2", "slot 1"), "each slot once"),
         (SHEET.replace("1,mask", "1,maks"), "line 3, 'row': 'maks' is unknown"),
         (SHEET.replace("1,1,0", "1,1,", 1), "line 3, 'slot_3': an empty cell"),
         (SHEET + "999,mask,1,1,1", "2 to 64 users"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_a_wrong_sheet_is_refused_with_the_place(read, text, message):
     with pytest.raises(InputError, match=message):
@@ -180,7 +184,7 @@ def test_arrays_that_are_missing_or_too_large_are_refused(tmp_path):
     with pytest.raises(InputError, match=r"'masks'.*'modes'.*'weights'"):
         read_scheme(tmp_path / "s.npz")
     np.savez_compressed(tmp_path / "s.npz", modes=[[1]], masks=np.zeros((2, 2, 2**21), bool))
-    with pytest.raises(InputError, match="over the limit"):
+    with pytest.raises(InputError, match="too large"):
         read_scheme(tmp_path / "s.npz")
 
 

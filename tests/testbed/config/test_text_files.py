@@ -1,6 +1,6 @@
 import pytest
 
-from testbed.config.files import read_text
+from testbed.config.files import read_text, read_toml
 from testbed.errors import InputError
 
 TEXT = "# 2 µs\nusers = 4\n"
@@ -25,9 +25,9 @@ def test_every_unicode_encoding_and_line_ending_gives_the_same_text(
 def test_an_empty_binary_or_oversized_file_is_refused(tmp_path, content, message):
     (tmp_path / "file").write_bytes(content)
     with pytest.raises(InputError, match=f"file: .*{message}"):
-        read_text(tmp_path / "file", 1)
+        read_toml(tmp_path / "file")
 
 
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(InputError, match="gone: cannot read it"):
-        read_text(tmp_path / "gone", 1)
+        read_toml(tmp_path / "gone")

@@ -10,7 +10,7 @@ from pytest import approx
 import testbed
 from scheme import certify, construct
 from testbed.config.scheme_file import read_scheme, scheme_from_json, scheme_json
-from testbed.config.typed_table import TableError
+from testbed.errors import InputError
 from tests.benches import Trial
 from tests.radio.frames import gaussian
 from tests.testbed.config.channel_files import CASES
@@ -53,15 +53,15 @@ def test_a_baseline_survives_its_own_json(name):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"masks": [[[1]], [[1]]]}, "masks or combs, not both"),
+        ({"masks": [[[1]], [[1]]]}, "either masks or combs"),
         ({"combs": [{"masks": [[[1]], []]}, {"masks": [[[1]]]}]}, "combs.2.masks"),
         ({"combs": [{"masks": [[[1], [1]]]}]}, "combs.1.to: missing"),
-        ({"combs": [{"masks": [[[1], [1]]], "to": [[1]]}]}, "combs.1.to: expected an entry"),
-        ({"combs": [{"masks": [[[1]], [["x"]]]}]}, "combs.1.masks.2.1.1"),
+        ({"combs": [{"masks": [[[1], [1]]], "to": [[1]]}]}, "combs.1.to: .*an entry for each mask"),
+        ({"combs": [{"masks": [[[1]], [["x"]]]}]}, "combs.1.masks.2: .*'x'"),
     ],
 )
 def test_wrong_combs_are_refused_with_their_key(change, message):
-    with pytest.raises(TableError, match=message):
+    with pytest.raises(InputError, match=message):
         scheme_from_json(json.dumps(SPLIT_BAND | change))
 
 
