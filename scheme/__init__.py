@@ -15,8 +15,7 @@ from scheme.constructions import (
 )
 from scheme.equalisers import EqualiserKind, equaliser
 from scheme.rates import ideal_sum_rate
-from scheme.table_checks import SchemeError
-from scheme.tables import Scheme
+from scheme.tables import Scheme, SchemeError
 
 __all__ = [
     "CONSTRUCTIONS",

@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scheme.table_checks import SchemeError, check_size
-from scheme.tables import Links, Scheme
+from scheme.tables import Links, Scheme, SchemeError, check_size
 
 
 class Baseline(NamedTuple):

@@ -1,5 +1,6 @@
 """What a scheme achieves on generic channels, by rank, and the published limits on its DoF."""
 
+import cmath
 import logging
 import random
 from dataclasses import dataclass
@@ -10,9 +11,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scheme.exact_weights import PRIME, in_field
-from scheme.table_checks import SchemeError
-from scheme.tables import Scheme
+from scheme.tables import Scheme, SchemeError
+
+ORDER = 64 * 9 * 5 * 7 * 11 * 13
+"""Ranks are exact in a prime field with a root of unity of this order, which every number up to 16
+divides, as do 32 and 64. Sums and products of fractions, of j and of the entries of a DFT matrix
+obey the same equations there as among the complex numbers."""
+
+PRIME = 799_840_093_661 * ORDER + 1
+ROOT = pow(19, (PRIME - 1) // ORDER, PRIME)
+"""Stands for exp(2πj / ORDER). The powers of 19 run through the whole field."""
+
+# A float is taken for a fraction with a denominator up to D if it lies within ε of it. An
+# irrational number does so by chance with a probability of about D²·ε, here 1e-6.
+_LARGEST_DENOMINATOR = 10_000
+_ROUNDING = 1e-14
+_WRITTEN_DIGITS = 9
 
 NEGLIGIBLE = 1e-6
 """A singular value of unit columns below this counts as zero: 120 dB down, beyond any radio."""
@@ -64,7 +78,7 @@ def certify(scheme: Scheme) -> Certificate:
             table[comb][sent] for table in (scheme.streams.weights, scheme.gain_indices)
         )
         receivers, symbols = sent.nonzero()
-        in_prime_field = in_field(masks)
+        in_prime_field = _in_field(masks)
         exact &= in_prime_field is not None
         for receiver in np.unique(receivers).tolist():
             if scheme.users * masks.size > _SLOW_ENTRIES:
@@ -190,3 +204,54 @@ def _by_singular_values(
 
     clean = rank(left)
     return clean, [rank(np.delete(left, d, axis=1)) < clean for d in range(left.shape[1])]
+
+
+def _in_field(masks: NDArray[Any]) -> NDArray[np.int64] | None:
+    """`masks` (streams, m) in the field, or None if some weight is not a number known exactly.
+
+    A factor common to a whole mask or a whole slot, such as 1/√2, changes no rank, and may be taken
+    out.
+    """
+    if masks.dtype.kind == "i":
+        return masks
+    largest = np.abs(masks).max(axis=0)
+    exact = _exact_rows(masks)
+    return _exact_rows(masks / np.where(largest, largest, 1)) if exact is None else exact
+
+
+def _exact_rows(masks: NDArray[np.complex128]) -> NDArray[np.int64] | None:
+    rows = []
+    for mask in masks:
+        row = _exact_row(mask) or _exact_row(mask / mask[np.abs(mask).argmax()])
+        if row is None:
+            return None
+        rows.append(row)
+    return np.array(rows, np.int64)
+
+
+def _exact_row(mask: NDArray[np.complex128]) -> list[int | None] | None:
+    error = _ROUNDING * float(np.abs(mask).max())
+    images = {weight: _exact(weight, error) for weight in set(mask.tolist())}
+    return None if None in images.values() else [images[weight] for weight in mask.tolist()]
+
+
+def _exact(weight: complex, error: float) -> int | None:
+    """a + b·j, or r·exp(2πj·k / ORDER), for fractions a, b and r."""
+    real, imaginary = _fraction(weight.real, error), _fraction(weight.imag, error)
+    if real is not None and imaginary is not None:
+        return (real + imaginary * pow(ROOT, ORDER // 4, PRIME)) % PRIME
+    steps = round(cmath.phase(weight) / cmath.tau * ORDER)
+    size = _fraction(abs(weight), error)
+    if size is None or abs(weight - cmath.rect(abs(weight), cmath.tau * steps / ORDER)) > error:
+        return None
+    return size * pow(ROOT, steps % ORDER, PRIME) % PRIME
+
+
+def _fraction(value: float, error: float) -> int | None:
+    """A simple fraction, or a decimal short enough to have been typed."""
+    near = Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
+    if abs(near - value) > min(error, 1e-12):
+        near = Fraction(f"{value:.{_WRITTEN_DIGITS}g}")
+        if float(near) != value:
+            return None
+    return near.numerator * pow(near.denominator, -1, PRIME) % PRIME

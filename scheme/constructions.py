@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from scheme.baselines import BASELINES
-from scheme.table_checks import MAX_USERS, SchemeError, as_table, check_size
-from scheme.tables import Links, Scheme
+from scheme.tables import MAX_USERS, Scheme, SchemeError, as_table, check_size
 
 ZeroSets = Sequence[tuple[int, ...]]
 """A pattern matrix, with each row given by the users (from 1) at which it is zero."""
@@ -171,12 +170,15 @@ def construct(
     check_size(users)
     if transmit_antennas is None and name in ("broadcast", "alamouti"):
         transmit_antennas = 2
-    if name in BASELINES:
-        return BASELINES[name].build(_links(users, transmit_antennas))
     if transmit_antennas is None:
+        if name in BASELINES:
+            return BASELINES[name].build(tuple((user, user) for user in range(users)))
         if name != "grouped" and modes != 2:
             raise SchemeError(f"{name} uses 2 modes, not {modes}; only grouped takes modes")
         return grouped(users, modes) if name == "grouped" else _TWO_MODES[name](users)
+    _check_antennas(transmit_antennas)
+    if name in BASELINES:
+        return BASELINES[name].build(tuple(product(range(transmit_antennas), range(users))))
     if name != "broadcast":
         raise SchemeError(f"{name} has one transmit antenna for each user; give no number of them")
     if modes not in (2, transmit_antennas):
@@ -185,13 +187,6 @@ def construct(
             "transmit antennas"
         )
     return broadcast(users, transmit_antennas)
-
-
-def _links(users: int, transmit_antennas: int | None) -> Links:
-    if transmit_antennas is None:
-        return tuple((user, user) for user in range(users))
-    _check_antennas(transmit_antennas)
-    return tuple(product(range(transmit_antennas), range(users)))
 
 
 def _check_antennas(count: int) -> None:

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from scheme.compiled import compiled_twin_of
-from scheme.table_checks import SchemeError
-from scheme.tables import Scheme
+from scheme.tables import Scheme, SchemeError
 
 EqualiserKind = Literal["zf", "mmse", "sic"]
 EQUALISERS = get_args(EqualiserKind)

@@ -23,8 +23,7 @@ from scheme.equalisers import (
     with_conjugates,
 )
 from scheme.sinr import Block, block_sinrs, elimination_order
-from scheme.table_checks import SchemeError
-from scheme.tables import Scheme
+from scheme.tables import Scheme, SchemeError
 
 
 class Errors(NamedTuple):

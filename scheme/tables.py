@@ -1,5 +1,6 @@
 """A scheme: each receiver's antenna mode in each slot, and the streams that are sent."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -7,18 +8,48 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from scheme.table_checks import (
-    SchemeError,
-    check_size,
-    checked_masks,
-    checked_modes,
-    checked_slots,
-    numbered_symbols,
-    per_mask,
-)
+MAX_USERS = 64
+MAX_SLOTS = 512
+MAX_SYMBOLS = 64
+MAX_MODES = 64
+MAX_COMBS = 64
+MAX_STREAMS = 4096
+MAX_WEIGHT = 1e6
 
 Links: TypeAlias = tuple[tuple[int, int], ...]
 """A network's wanted links, each as (transmit antenna, receiver), counted from 0."""
+
+
+class SchemeError(ValueError):
+    """The tables or the parameters do not make a scheme."""
+
+
+def check_size(users: int, slots: int = 1, symbols: int = 1, combs: int = 1) -> None:
+    """Refuse a scheme past the limits. Call it before building the tables."""
+    if not 2 <= users <= MAX_USERS:
+        raise SchemeError(f"a scheme has 2 to {MAX_USERS} users, not {users}")
+    for needed, most, what in (
+        (slots, MAX_SLOTS, "slots"),
+        (symbols, MAX_SYMBOLS, "symbols per user"),
+        (users * symbols * combs, MAX_STREAMS, "streams over all its combs"),
+    ):
+        if not 1 <= needed <= most:
+            raise SchemeError(f"a scheme has 1 to {most} {what}, and this one needs {needed}")
+
+
+def as_table(
+    values: ArrayLike, name: str, axes: tuple[str, ...], kinds: str = "biuf"
+) -> NDArray[Any]:
+    """`values` as an array with the named axes, of one of numpy's `kinds`: by default real."""
+    form = f"{' × '.join(axes)} table of numbers" if axes[1:] else f"list of {axes[0]}"
+    expected = f"{name} must be a {form}"
+    try:
+        table = np.asarray(values)
+    except ValueError:
+        raise SchemeError(f"{expected}, but its rows differ in length") from None
+    if table.ndim != len(axes) or table.dtype.kind not in kinds:
+        raise SchemeError(expected)
+    return table
 
 
 class Streams(NamedTuple):
@@ -76,25 +107,27 @@ class Scheme:
         symbol: ArrayLike | None = None,
         conjugated: ArrayLike = (),
     ) -> None:
-        modes = checked_modes(modes)
-        masks = checked_masks(masks, modes.shape, addressed=to is not None)
+        modes = as_table(modes, "modes", ("users", "slots"))
+        check_size(*modes.shape)
+        masks = _masks(masks, modes.shape, addressed=to is not None)
         sent = np.asarray(masks.any(axis=2))
-        own_receiver = np.arange(1, len(masks) + 1)[:, None]
+        whole_band = sent.astype(np.int64)
+        own_receiver = whole_band * np.arange(1, len(masks) + 1)[:, None]
         tables = {
-            "modes": modes,
+            "modes": _whole_numbers("modes", ("user", "slot"), modes, MAX_MODES),
             "masks": masks,
-            "to": sent * own_receiver if to is None else per_mask(to, "to", sent, len(modes)),
-            "combs": sent.astype(np.int64) if combs is None else per_mask(combs, "combs", sent),
-            "conjugated": checked_slots(conjugated, "conjugated", modes.shape[1]),
+            "to": own_receiver if to is None else _per_mask(to, "to", sent, len(modes)),
+            "combs": whole_band if combs is None else _per_mask(combs, "combs", sent, MAX_COMBS),
+            "conjugated": _conjugated(conjugated, modes.shape[1]),
         }
-        tables["symbol"] = numbered_symbols(symbol, masks, tables["to"], tables["combs"])
+        tables["symbol"] = _symbols(symbol, masks, tables["to"], tables["combs"])
         for name, table in tables.items():
             table.flags.writeable = False
             object.__setattr__(self, name, table)
-        for receiver in np.setdiff1d(np.arange(1, self.users + 1), self.to):
-            raise SchemeError(f"to: no mask is sent to receiver {receiver}; give it one")
-        for comb in np.setdiff1d(np.arange(1, self.comb_count + 1), self.combs):
-            raise SchemeError(f"combs: comb {comb} has no mask; give it one")
+        if unserved := set(range(1, self.users + 1)) - set(self.to.flat):
+            raise SchemeError(f"to: no mask is sent to receiver {min(unserved)}; give it one")
+        if empty := set(range(1, self.comb_count + 1)) - set(self.combs.flat):
+            raise SchemeError(f"combs: comb {min(empty)} has no mask; give it one")
         check_size(self.users, self.slots, self.symbols, self.comb_count)
 
     @property
@@ -197,3 +230,103 @@ class Scheme:
 
     def __hash__(self) -> int:
         return hash(self._identity)
+
+
+def _check_entries(
+    name: str, axes: tuple[str, ...], table: NDArray[Any], valid: NDArray[np.bool_], rule: str
+) -> None:
+    """Refuses the first entry of a table that is not `valid`, with its place and the `rule`."""
+    if not valid.all():
+        first = tuple(np.argwhere(~valid)[0])
+        place = ", ".join(f"{axis} {index + 1}" for axis, index in zip(axes, first, strict=True))
+        raise SchemeError(f"{name}: {place} is {table[first]:g}; {rule}")
+
+
+def _whole_numbers(
+    name: str, axes: tuple[str, ...], table: NDArray[Any], most: int, used: ArrayLike = True
+) -> NDArray[np.int64]:
+    """A copy of a table whose `used` entries must count from 1 to `most`."""
+    valid = np.isin(table, np.arange(1, most + 1)) | np.logical_not(used)
+    _check_entries(name, axes, table, valid, f"write a whole number from 1 to {most}")
+    return table.astype(np.int64)
+
+
+def _masks(values: Any, modes_shape: tuple[int, ...], addressed: bool) -> NDArray[Any]:
+    """A copy of the table of masks. Unless they are `addressed`, each user has one antenna."""
+    # Antennas with fewer masks get rows of zeros. If it is no table at all, `as_table` says so.
+    with suppress(TypeError, ValueError, KeyError):
+        most = max(map(len, values))
+        silent = np.zeros(max(len(own[0]) for own in values if len(own)), bool)
+        values = [[*own, *[silent] * (most - len(own))] for own in values]
+    masks = as_table(values, "masks", ("users", "symbols", "slots"), "biufc")
+    (antennas, count, slots), owner = masks.shape, "antenna" if addressed else "user"
+    if slots != modes_shape[1] or not (addressed or antennas == modes_shape[0]):
+        fix = "; say in `to` which receiver wants each mask" if slots == modes_shape[1] else ""
+        raise SchemeError(
+            f"modes has {modes_shape[0]} users and {modes_shape[1]} slots, "
+            f"but masks has {antennas} {owner}s and {slots} slots{fix}"
+        )
+    if not (1 <= antennas <= MAX_USERS and count):
+        raise SchemeError(f"masks needs 1 to {MAX_USERS} transmit antennas, each with a mask")
+    sizes = np.abs(masks.astype(np.complex128))
+    rule = f"a weight's magnitude is at most {MAX_WEIGHT:g}"
+    _check_entries("masks", (owner, "symbol", "slot"), masks, sizes <= MAX_WEIGHT, rule)
+    # Only the rows of zeros after an antenna's last mask stand for masks that it does not have.
+    peaks = sizes.max(axis=2)
+    claimed = np.logical_or.accumulate(peaks[:, ::-1] > 0, axis=1)[:, ::-1]
+    claimed[:, 0] = True
+    valid, rule = ~claimed | (peaks >= 1 / MAX_WEIGHT), "it is never sent, so put a 1 in some slot"
+    _check_entries("masks", (owner, "symbol"), peaks, valid, rule)
+    masks = masks[:, claimed.any(axis=0)]
+    if ((masks == 0) | (masks == 1)).all():
+        return np.ascontiguousarray(masks.real, np.int64)
+    # Adding zero changes −0.0 into 0.0, so that equal tables have equal bytes.
+    return np.ascontiguousarray(masks.astype(np.complex128) + 0)
+
+
+def _per_mask(rows: Any, name: str, sent: NDArray[np.bool_], most: int) -> NDArray[np.int64]:
+    """A table with a number from 1 to `most` for each mask that is `sent`, and 0 elsewhere."""
+    if not hasattr(rows, "__len__") or len(rows) != len(sent):
+        raise SchemeError(f"{name} needs a list for each of the {len(sent)} transmit antennas")
+    table = np.zeros(sent.shape)
+    for antenna, (row, count) in enumerate(zip(rows, sent.sum(axis=1), strict=True)):
+        numbers = as_table([row], name, ("transmit antennas", "masks"))[0]
+        if numbers.size < count or numbers[count:].any():
+            raise SchemeError(
+                f"{name}: antenna {antenna + 1} has {count} masks, but {numbers.size} entries"
+            )
+        table[antenna, :count] = numbers[:count]
+    return _whole_numbers(name, ("antenna", "mask"), table, most, sent)
+
+
+def _conjugated(values: ArrayLike, slots: int) -> NDArray[np.int64]:
+    listed = as_table(values, "conjugated", ("slots",), "iuf")
+    numbers = _whole_numbers("conjugated", ("entry",), listed, slots)
+    distinct, counts = np.unique(numbers, return_counts=True)
+    if (counts > 1).any():
+        raise SchemeError(f"conjugated: slot {distinct[counts.argmax()]} is listed twice")
+    return distinct
+
+
+def _symbols(
+    rows: Any, masks: NDArray[Any], to: NDArray[np.int64], combs: NDArray[np.int64]
+) -> NDArray[np.int64]:
+    """The symbol that each mask carries: as in `rows`, or else numbered by receiver and comb."""
+    table = np.zeros_like(to) if rows is None else _per_mask(rows, "symbol", to > 0, MAX_SYMBOLS)
+    for receiver, comb in set(zip(to[to > 0].tolist(), combs[to > 0].tolist(), strict=True)):
+        group = (to == receiver) & (combs == comb)
+        if rows is None:
+            table[group] = np.arange(1, group.sum() + 1)
+            continue
+        on_comb = f" on comb {comb}" if combs.max() > 1 else ""
+        for number in range(1, table[group].max() + 1):
+            name = f"symbol: receiver {receiver}'s symbol {number}{on_comb}"
+            copies = (masks[group & (table == number)] != 0).sum(axis=0)
+            if not copies.any():
+                raise SchemeError(f"{name} is in no mask; number the symbols from 1, with no gaps")
+            if copies.max() > 1:
+                raise SchemeError(
+                    f"{name} is in {copies.max()} masks in slot {copies.argmax() + 1}; a symbol "
+                    "may be sent by only one antenna in each slot"
+                )
+    return table

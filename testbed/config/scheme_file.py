@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from scheme import Scheme, certify
-from scheme.table_checks import as_table, check_size
+from scheme.tables import as_table, check_size
 from testbed.config import files
 from testbed.config.typed_table import fold, shown, validated
 from testbed.errors import InputError

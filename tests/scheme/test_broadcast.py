@@ -125,7 +125,7 @@ def test_impossible_sizes_are_refused_with_the_cause(arguments, message):
     [
         ({"symbol": [[1, 1], [1, 1]]}, "only one antenna in each slot"),
         ({"symbol": [[1, 1], [3, 2]]}, "receiver 1's symbol 2 is in no mask"),
-        ({"conjugated": [4]}, "no slot 4"),
+        ({"conjugated": [4]}, "conjugated: entry 1 is 4.*1 to 3"),
     ],
 )
 def test_wrong_symbols_and_conjugated_slots_are_refused(tables, message):

@@ -6,8 +6,7 @@ from flint import fmpz
 from numpy.linalg import matrix_rank
 
 from scheme import Scheme, SchemeError, bound, certify, grouped, paired, published
-from scheme.certificate import losses
-from scheme.exact_weights import ORDER, PRIME, ROOT
+from scheme.certificate import ORDER, PRIME, ROOT, losses
 
 
 def test_the_papers_example_loses_a_dimension_at_receivers_one_and_three():

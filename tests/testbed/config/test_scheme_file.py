@@ -54,7 +54,7 @@ def test_letter_case_and_whole_floats_are_forgiven(read):
         ('{"modes": [[1], [1]]}', "masks or combs"),
         ("{" + TABLES + ', "modes": []}', "given twice"),
         ("{" + TABLES + ', "Modes": []}', "modes: given twice"),
-        ("{" + TABLES.replace("2", "-1") + "}", "count from 1"),
+        ("{" + TABLES.replace("2", "-1") + "}", "from 1 to 64"),
         ("{" + TABLES.replace("2", "NaN") + "}", "modes.1.2: .*got nan"),
         ("{" + TABLES.replace("2", "1.5") + "}", "whole number"),
         ("{" + TABLES.replace("2", "true") + "}", "number, got true"),
