@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.tools.tables import head, main, over_seeds, row, summary
 from testbed import send
-from testbed.config.load import load_bench
+from testbed.config.run_plan import load_bench
 
 FILE_BYTES = 500_000
 AT_30_DB = {"experiment.power_db": [-10], "experiment.placements": 1}

@@ -10,7 +10,7 @@ import testbed
 from benchmarks.tools.tables import head, main, mean_of, row, summary
 from radio.families import MODULES
 from testbed.commands.devices import emulate
-from testbed.config.load import load_bench
+from testbed.config.run_plan import load_bench
 from tests.lab.makers import hop_and_underflow
 
 AT_30_DB = -10.0

@@ -4,6 +4,8 @@ import contextlib
 import csv
 import hashlib
 import json
+import logging
+import os
 import re
 import tomllib
 from collections import Counter, defaultdict
@@ -12,6 +14,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from testbed.errors import InputError
@@ -24,9 +27,11 @@ _EXPERIMENT_OF_FORMAT_1 = {
     "window_db": [40, 60],
     "choose_modes": False,
 }
+_REPLAY_NOTES = ("This is a replay", "The recording is", "The samples or")
+_log = logging.getLogger("testbed")
 
 
-def bench(tables: Table) -> Table:
+def bench(tables: Table, origin: str) -> Table:
     """A bench's tables in format 2.
 
     One that states format 1, as every folder's does, keeps that format's defaults and so its rates.
@@ -34,6 +39,8 @@ def bench(tables: Table) -> Table:
     """
     if (stated := _value(tables, "format")) == 2:
         return tables
+    if isinstance(stated, int) and stated > 2:  # It may have keys that are unknown here.
+        raise InputError(f"{origin}: format: {stated} is newer than 2. Upgrade bia-testbed.")
     tables = dict(tables)
     if isinstance(entries := _value(tables, "transmitters"), list | dict):
         entries = entries if isinstance(entries, list) else [entries]
@@ -49,9 +56,26 @@ def bench(tables: Table) -> Table:
     return tables
 
 
-def may_name_original_channels(versions: dict[str, str]) -> bool:
-    """Whether a bench with these `versions` is of a release that kept no copy of a channel file."""
-    return versions.get("bia-testbed") in ("0.1.0", "0.2.0")
+def with_runs_scheme(tables: Table, path: Path) -> Table:
+    """A run of 0.1.0 or 0.2.0 kept a copy of its scheme file, but its bench names the original."""
+    files = ("results.jsonl", "scheme.json", "manifest.json")
+    found = [path.with_name(name).exists() for name in files]
+    if path.name != "bench.toml" or found != [True, True, False]:
+        return tables
+    scheme = tables.get("scheme")
+    if not (isinstance(scheme, dict) and os.path.isabs(str(scheme.get("file")))):
+        return tables
+    _log.warning("The scheme is read from the run's own copy, and not from %s.", scheme["file"])
+    return tables | {"scheme": scheme | {"file": "scheme.json"}}
+
+
+def names_runs_channels(versions: dict[str, str], channel_file: str) -> bool:
+    """Whether a run stored a bench with these values, and read that very channel file.
+
+    Releases 0.1.0 and 0.2.0 kept no copy of the file, so their benches name the original.
+    """
+    is_copy = Path(channel_file).stem == "given-channels"
+    return bool(versions) and (is_copy or versions.get("bia-testbed") in ("0.1.0", "0.2.0"))
 
 
 def _with_antennas(entry: Any) -> Any:
@@ -127,6 +151,18 @@ def check_unnumbered_results(folder: Path, curves: list[str], powers: int, users
             f"the frames in {folder / 'results.jsonl'} do not match the run's experiment.power_db "
             "and experiment.baselines. A line is missing, or bench.toml was edited. Put it back."
         )
+
+
+def notes(summary: Table) -> tuple[str, ...]:
+    """A summary's `notes`. In format 1, a replay's were among its warnings."""
+    if "notes" in summary:
+        return tuple(summary["notes"])
+    return tuple(text for text in summary["warnings"] if str(text).startswith(_REPLAY_NOTES))
+
+
+def rates(arrays: Table, curves: list[str]) -> Table:
+    """The arrays of `rates.npz`. Format 1 did not name its curves, which are the plan's."""
+    return {"curves": np.array(curves)} | arrays
 
 
 def sweep(stored: Table, folder: Path) -> Table:

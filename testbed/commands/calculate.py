@@ -1,30 +1,27 @@
 """Calculates a bench at symbol level, into a run folder: the Python form of `bia calculate`."""
 
 import contextlib
+import dataclasses
 import logging
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from scheme import Scheme
-from testbed.config.bench import Bench
-from testbed.config.channels.load import ChannelReader
-from testbed.config.dry_run import dry_run_of
-from testbed.config.further_curves import GivenCurves
-from testbed.config.load import read_source
-from testbed.config.overrides import Overrides, joined, parse_overrides
-from testbed.config.own_equaliser import with_equaliser
-from testbed.config.run_plan import RunPlan, load_plan
+from testbed.config.bench import dry_run_of, with_stated_devices
+from testbed.config.overrides import Overrides
+from testbed.config.request import BenchSource, GivenCurves, Request
+from testbed.config.run_plan import RunPlan, resolve
 from testbed.measurement.calculation import calculated_results, check_calculable
 from testbed.measurement.results import as_arrays
 from testbed.measurement.summarising import Ending, scheme_warnings
 from testbed.measurement.totals import Totals
 from testbed.report.run import Run, load_run, write_outputs
 from testbed.storage import run_folder
-from testbed.storage.calculation import write_rates
-from testbed.storage.provenance import new_part, software_versions
+from testbed.storage.manifest import new_part, versions_of
 
 PLACEMENTS, MOST_PLACEMENTS = 10_000, 100_000
 """The default gives a mean sum rate to about ±0.04 bit. A channel file is used whole."""
@@ -33,13 +30,13 @@ _log = logging.getLogger("testbed")
 
 
 def calculate(
-    bench: str | Path | Bench,
+    bench: BenchSource,
     out: str | Path | None = None,
     *,
     seed: int | None = None,
     overrides: Overrides = (),
     scheme: Scheme | None = None,
-    channels: ArrayLike | ChannelReader | None = None,
+    channels: ArrayLike | None = None,
     equaliser: str | None = None,
     curves: GivenCurves | None = None,
     resume: bool = False,
@@ -53,18 +50,15 @@ def calculate(
     gets the hardware that `emulate` would give it. Repeating the call finishes or repairs `out`.
     With `resume`, `bench` may be that folder.
     """
-    overrides = with_equaliser(overrides, equaliser)
-    if resume:
-        bench, out = run_folder.source_to_resume(bench, out)
-    plan = calculation_plan(bench, overrides, seed, scheme, channels, curves)
-    with run_folder.claimed_for(plan, "calculation", out, resume) as (folder, continued):
+    request = Request.of(bench, overrides, seed, scheme, channels, equaliser, curves, resume)
+    plan, out = calculation_plan(request), out or request.folder
+    with run_folder.opened(plan, "calculation", out, resume) as (folder, plan, continued):
         for warning in scheme_warnings(plan):
             _log.warning("%s", warning)
         if continued:
             with contextlib.suppress(run_folder.DamagedError):
                 stored = load_run(folder)
                 return write_outputs(folder, stored.totals, Ending(), report, stored.results)
-        plan = run_folder.store_plan(folder, plan, "calculation", software_versions(plan))
         return calculate_into(folder, plan, report, progress)
 
 
@@ -74,38 +68,25 @@ def calculate_into(
     """Calculate a plan that is stored in `folder`."""
     with _progress_bar(plan, progress) as advance:
         results = calculated_results(plan, advance)
-    part = new_part(folder, 1, software_versions(plan))
-    write_rates(folder, part, as_arrays(plan, results))
+    part = new_part(folder, 1, versions_of(plan, "calculation"))
+    run_folder.write_rates(folder, part, as_arrays(plan, results))
     return write_outputs(folder, Totals(plan, [part]), Ending(), report, results)
 
 
-def calculation_plan(
-    bench: str | Path | Bench,
-    overrides: Overrides = (),
-    seed: int | None = None,
-    scheme: Scheme | None = None,
-    channels: ArrayLike | ChannelReader | None = None,
-    curves: GivenCurves | None = None,
-) -> RunPlan:
-    """`load_plan` for a calculation. A calculation's own bench keeps its number of placements."""
-    written, _ = read_source(bench)
-    defaults: dict[str, object] = {"backend": "sim"}
-    if isinstance(bench, Bench) or not _is_of_a_calculation(Path(bench)):
+def calculation_plan(request: Request) -> RunPlan:
+    """`resolve` for a calculation. A calculation's own bench keeps its number of placements."""
+    bench = request.bench
+    if bench.backend == "lab":
+        bench = with_stated_devices(dry_run_of(bench))
+    request = dataclasses.replace(request, bench=replace(bench, backend="sim"))
+    if not (request.path and run_folder.kind_in(request.path.parent) == "calculation"):
         # A channel file lowers this to its own number of placements.
-        given = channels.array if isinstance(channels, ChannelReader) else channels
-        changes = parse_overrides(overrides)
-        files = [c.value for c in changes if c.path == ("simulator", "channel_file")]
-        from_file = given is not None or [written.simulator.channel_file, *files][-1]
-        least = MOST_PLACEMENTS if from_file else PLACEMENTS
-        defaults["experiment.placements"] = max(written.experiment.placements, least)
-    source = dry_run_of(written) if written.backend == "lab" else bench
-    plan = load_plan(source, joined(defaults, overrides), seed, scheme, channels, curves, False)
+        least = MOST_PLACEMENTS if request.overridden().simulator.channel_file else PLACEMENTS
+        experiment = replace(bench.experiment, placements=max(bench.experiment.placements, least))
+        request = dataclasses.replace(request, bench=replace(request.bench, experiment=experiment))
+    plan = resolve(request, hardware=False)
     check_calculable(plan)
     return plan
-
-
-def _is_of_a_calculation(bench: Path) -> bool:
-    return bench.is_file() and run_folder.kind_in(bench.parent) == "calculation"
 
 
 @contextlib.contextmanager

@@ -1,7 +1,6 @@
 """The commands that serve or silence devices: `bia node`, `bia silence` and `bia emulate`."""
 
 import contextlib
-import dataclasses
 import logging
 import math
 import shlex
@@ -14,12 +13,10 @@ from pathlib import Path
 
 from radio.device import RadioError
 from testbed.backends import radios, simulated
-from testbed.config.bench import Bench
-from testbed.config.dry_run import dry_run_of
-from testbed.config.load import read_source
+from testbed.config.bench import Bench, dry_run_of
 from testbed.config.overrides import Overrides
-from testbed.config.own_equaliser import own_equalisers
-from testbed.config.run_plan import RunPlan, load_plan
+from testbed.config.request import Request
+from testbed.config.run_plan import RunPlan, load_plan, resolve
 from testbed.control.placements import read_line
 from testbed.errors import InputError, RunError
 from testbed.protocol import link
@@ -33,7 +30,8 @@ def serve_node(
     """For one run, serve user `number`'s transmitter ("tx") or receiver `number` ("rx")."""
     if role not in ("tx", "rx"):
         raise InputError(f'a node\'s role is "tx" or "rx", not {role!r}.')
-    plan = load_plan(bench, overrides)
+    request = Request.of(bench, overrides)
+    plan = resolve(request)
     if role == "tx":
         names = [name for name, users in plan.transmitters.items() if number - 1 in users]
     else:
@@ -46,8 +44,7 @@ def serve_node(
             f"{bench}: `bia run` starts {name} itself. Give its entry `remote = true`."
         )
     if role == "rx":
-        own = own_equalisers(plan.bench, bench, overrides)
-        plan = dataclasses.replace(plan, own_equalisers=own)
+        plan = plan.with_equalisers(request.custom_equalisers(plan.bench))
     contact = Contact(address, link.stored_credentials(link.key_folder(plan), link.NODE))
     radios.check_libraries(plan, [name])
     try:
@@ -229,6 +226,6 @@ def emulate(
     family's crystals, unless it has a `[simulator]` section. The air waits `patience_s` for a host
     that is behind with a stream, and in `real_time` not at all.
     """
-    plan = load_plan(dry_run_of(read_source(bench)[0]), overrides, seed)
+    plan = load_plan(dry_run_of(Request.of(bench).bench), overrides, seed)
     with contextlib.closing(Emulation(plan, 0.0 if real_time else patience_s)) as served:
         yield served

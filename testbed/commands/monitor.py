@@ -27,8 +27,8 @@ from testbed.backends import radios
 from testbed.config.bench import Bench
 from testbed.config.curves import CONTROL
 from testbed.config.overrides import Overrides
-from testbed.config.own_equaliser import own_equalisers
-from testbed.config.run_plan import RunPlan, load_plan
+from testbed.config.request import Request
+from testbed.config.run_plan import RunPlan, resolve
 from testbed.control import Steps
 from testbed.control.coordinator import Coordinator, Listener
 from testbed.errors import InputError, RunError
@@ -53,8 +53,9 @@ def monitor(
 
     Nothing is stored. The page's address is logged, and a `port` of 0 takes any free one.
     """
-    plan = _with_comparisons(load_plan(bench, overrides, seed))
-    plan = dataclasses.replace(plan, own_equalisers=own_equalisers(plan.bench, bench, overrides))
+    request = Request.of(bench, overrides, seed)
+    plan = _with_comparisons(resolve(request))
+    plan = plan.with_equalisers(request.custom_equalisers(plan.bench))
     radios.check_tools(plan)
     for warning in scheme_warnings(plan):
         _log.warning("%s", warning)

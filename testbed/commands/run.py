@@ -1,7 +1,6 @@
 """Runs a bench into a run folder: the Python form of `bia run`."""
 
 import contextlib
-import dataclasses
 import functools
 import logging
 from collections.abc import Callable
@@ -10,17 +9,12 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 
 from radio.receive.own_equaliser import Observation as Observation  # for the public API
-from radio.receive.own_equaliser import OwnEqualiser
 from scheme import Scheme
 from testbed.backends import radios
 from testbed.commands.monitor import LivePage, shown
-from testbed.config.bench import Bench
-from testbed.config.channels.load import ChannelReader
-from testbed.config.further_curves import GivenCurves
-from testbed.config.load import in_folder
 from testbed.config.overrides import Overrides
-from testbed.config.own_equaliser import own_equalisers, packed, with_equaliser
-from testbed.config.run_plan import RunPlan, load_plan
+from testbed.config.request import BenchSource, Equaliser, GivenCurves, Request
+from testbed.config.run_plan import RunPlan, resolve
 from testbed.control.placements import wait_for_enter
 from testbed.errors import InputError, LockError, RunError
 from testbed.measurement.experiment import Experiment
@@ -30,21 +24,21 @@ from testbed.measurement.totals import Totals
 from testbed.report.live import LiveView
 from testbed.report.run import Run, write_outputs
 from testbed.runtime.driving import drive
-from testbed.storage import iq_recording, provenance, run_folder
+from testbed.storage import manifest, recordings, run_folder
 from testbed.storage.records import AnyRecord
 
 _log = logging.getLogger("testbed")
 
 
 def run(
-    bench: str | Path | Bench,
+    bench: BenchSource,
     out: str | Path | None = None,
     *,
     seed: int | None = None,
     overrides: Overrides = (),
     scheme: Scheme | None = None,
-    channels: ArrayLike | ChannelReader | None = None,
-    equaliser: str | OwnEqualiser | None = None,
+    channels: ArrayLike | None = None,
+    equaliser: Equaliser | None = None,
     curves: GivenCurves | None = None,
     record: bool = False,
     resume: bool = False,
@@ -68,28 +62,27 @@ def run(
     until the antennas have been moved; a notebook can pass `input`. A run that is cut short raises
     `RunError`, and keeps its finished placements.
     """
-    source, overrides = bench, with_equaliser(overrides, equaliser)
-    if resume:
-        bench, out = run_folder.source_to_resume(bench, out)
-    plan = load_plan(bench, overrides, seed, scheme, channels, curves)
-    radios.check_tools(plan, processes)
-    imported = functools.partial(own_equalisers, plan.bench, source, overrides, equaliser, curves)
     if port is not None and not live:
         raise InputError("--port is that of the live page. Add --live.")
-    if not resume:  # All that can be refused is refused before a folder is made.
-        plan = dataclasses.replace(plan, own_equalisers=imported())
+    request = Request.of(bench, overrides, seed, scheme, channels, equaliser, curves, resume)
+    plan, out = resolve(request), out or request.folder
+    radios.check_tools(plan, processes)
+
+    def ready(plan: RunPlan, placements: int) -> RunPlan:
+        """The plan with its custom equalisers, if so many placements can be measured."""
+        plan = plan.with_equalisers(request.custom_equalisers(plan.bench))
         if processes:
-            packed(plan.own_equalisers)
+            plan.pickled_equalisers()
         if record:
-            iq_recording.check_room(Path(out or "."), plan, plan.bench.experiment.placements)
-    with contextlib.ExitStack() as opened:
-        page = opened.enter_context(contextlib.closing(LivePage(port))) if live else None
-        folder, continued = opened.enter_context(run_folder.claimed_for(plan, "run", out, resume))
-        earlier_versions = plan.bench.versions
-        if continued:
-            plan = dataclasses.replace(plan, bench=in_folder(plan.bench, folder))
-        else:
-            plan = run_folder.store_plan(folder, plan, "run", _versions(plan))
+            recordings.check_room(Path(out or "."), plan, placements)
+        return plan
+
+    if not resume:  # All that can be refused is refused before a folder is made.
+        plan = ready(plan, plan.bench.experiment.placements)
+    with (
+        contextlib.closing(LivePage(port)) if live else contextlib.nullcontext() as page,
+        run_folder.opened(plan, "run", out, resume) as (folder, plan, _),
+    ):
         for warning in scheme_warnings(plan):
             _log.warning("%s", warning)
         (folder / run_folder.RESULTS).touch()
@@ -98,13 +91,14 @@ def run(
             return write_outputs(folder, totals, Ending(), report)
         versions = plan.bench.versions
         if resume:
-            plan = dataclasses.replace(plan, own_equalisers=imported())
-            versions, began_with = _versions(plan), run_folder.stored_plan(folder).bench.versions
-            provenance.check_equalisers(folder, began_with, versions)
             record = record or any(part.datatype for part in totals.parts[-1:])
-            if record:
-                iq_recording.check_room(folder, plan, len(todo))
-        provenance.warn_of_other_versions(earlier_versions, versions)
+            plan = ready(plan, len(todo))
+            versions = manifest.versions_of(plan, "run")
+            began_with = run_folder.stored_plan(folder).bench.versions
+            manifest.check_equalisers(folder, began_with, versions)
+        for name, was in request.bench.versions.items():
+            if (now := versions.get(name, was)) != was:
+                _log.warning("In the original run, %s was %s. It is now %s.", name, was, now)
         return measure(
             folder, plan, totals, versions, record, processes, report, progress, page, operator
         )
@@ -113,8 +107,8 @@ def run(
 def measure(
     folder: Path,
     plan: RunPlan,
-    earlier: Totals | None = None,
-    versions: dict[str, str] | None = None,
+    totals: Totals,
+    versions: dict[str, str],
     record: bool = False,
     processes: bool = False,
     report: bool = False,
@@ -122,11 +116,11 @@ def measure(
     page: LivePage | None = None,
     operator: Callable[[], object] = wait_for_enter,
 ) -> Run:
-    """Measure the placements of a plan that is stored in `folder`, except the `earlier` ones."""
-    totals, log = earlier or Totals(plan), run_folder.ResultLog(folder)
+    """Measure the placements of a plan that is stored in `folder`, except those in `totals`."""
+    log = run_folder.ResultLog(folder)
     todo, number = _unmeasured(totals), len(totals.parts) + 1
     view = LiveView(plan, plan.bench.experiment.placements - len(todo), shown=progress)
-    samples = iq_recording.Recorder(folder, plan, number) if record else None
+    samples = recordings.Recorder(folder, plan, number) if record else None
 
     def keep(entry: AnyRecord) -> None:
         log.append(entry)
@@ -139,7 +133,7 @@ def measure(
 
     try:
         datatype = samples.datatype if samples else ""
-        keep(provenance.new_part(folder, number, versions or _versions(plan), datatype))
+        keep(manifest.new_part(folder, number, versions, datatype))
         experiment = Experiment(plan, todo, keep, ask, samples, totals)
         with _watched(page, plan, experiment), view.showing(experiment.coordinator):
             drive(plan, experiment.coordinator, processes)
@@ -181,7 +175,3 @@ def _cut_short(
     kept = f"{done} of {wanted} placements are kept. To go on: bia run {folder} --resume"
     message = f"{reason}\n{kept}" if done else reason
     return LockError(message, causes) if causes else type(error)(message)
-
-
-def _versions(plan: RunPlan) -> dict[str, str]:
-    return provenance.software_versions(plan) | provenance.driver_versions(plan)

@@ -5,7 +5,7 @@ from enum import StrEnum
 
 from radio.receive.own_equaliser import OwnEqualiser
 from scheme import EqualiserKind, Scheme
-from scheme.baselines import BASELINES
+from scheme.baselines import BASELINES, applicable
 
 
 class Role(StrEnum):
@@ -63,9 +63,11 @@ def role_of(name: str) -> Role:
 
 def compared_curve(name: str, main: Curve) -> Curve:
     """The baseline or control of this name, with the network and the equaliser of `main`."""
-    tested = main.scheme
+    links = main.scheme.links
     if name == CONTROL:
-        scheme = tested.held_still()
+        scheme = main.scheme.held_still()
     else:  # The limit sends no signal. TDMA's scheme gives it the network's links.
-        scheme = BASELINES["tdma" if name == LIMIT else name].build(tested.links)
+        built_as = "tdma" if name == LIMIT else name
+        # `applicable` caches its schemes. Where it has none, `build` raises with the reason.
+        scheme = applicable(links).get(built_as) or BASELINES[built_as].build(links)
     return Curve(name, LABELS[name], scheme, main.equaliser, role_of(name))

@@ -10,19 +10,10 @@ from typing import Any
 import msgspec
 from msgspec import inspect as types
 
+from testbed.config import typed_table
 from testbed.config.bench import Bench
 from testbed.config.files import toml_value
-from testbed.config.typed_table import (
-    TableError,
-    field_name,
-    field_types,
-    item_type,
-    join,
-    kind_of,
-    shown,
-    validated,
-    without_none,
-)
+from testbed.config.typed_table import TableError, join, kind_of, shown, validated, without_none
 from testbed.errors import InputError
 
 Overrides = Sequence[str | tuple[str, object]] | Mapping[str, object]
@@ -40,29 +31,20 @@ class Override:
     def key(self) -> str:
         return ".".join(map(str, self.path))
 
-
-def key_values(overrides: Overrides) -> list[tuple[str, object]]:
-    """Each key and its value, not yet validated. A text is split at its first "="."""
-    if isinstance(overrides, Mapping):
-        return list(overrides.items())
-    entries = [overrides] if isinstance(overrides, str) else overrides
-    return [entry if isinstance(entry, tuple) else _split(entry) for entry in entries]
-
-
-def joined(*several: Overrides) -> Overrides:
-    """All of them, in order, so that the later ones win."""
-    return [pair for overrides in several for pair in key_values(overrides)]
-
-
-def with_seed(overrides: Overrides, seed: int | None) -> Overrides:
-    """`overrides`, extended by `seed` if one is given."""
-    return overrides if seed is None else joined(overrides, {"seed": seed})
+    @property
+    def is_of_a_device(self) -> bool:
+        """Such a key may belong to a device that only the defaults create."""
+        return self.key.startswith(("transmitters.", "receivers."))
 
 
 def parse_overrides(overrides: Overrides, flag: str = "--set") -> list[Override]:
     """Validates each key and value against the bench's schema. An error begins with `flag`."""
+    if isinstance(overrides, Mapping):
+        overrides = list(overrides.items())
+    entries = [overrides] if isinstance(overrides, str) else overrides
     try:
-        return [_parse(key, _plain(value)) for key, value in key_values(overrides)]
+        pairs = [entry if isinstance(entry, tuple) else _split(entry) for entry in entries]
+        return [_parse(key, _plain(value)) for key, value in pairs]
     except TableError as error:
         raise InputError(f"{flag} {error}") from None
 
@@ -86,7 +68,7 @@ def apply_overrides(bench: Bench, overrides: Sequence[Override]) -> Bench:
 def _split(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
-        raise InputError(f"--set {shown(text)}: write section.key=VALUE, like scheme.users=6.")
+        raise TableError(shown(text), "write section.key=VALUE, like scheme.users=6.")
     return key, value.strip()
 
 
@@ -100,8 +82,6 @@ def _plain(value: object) -> object:
         return [_plain(item) for item in value]
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, msgspec.Struct):
-        return msgspec.to_builtins(value)
     return value
 
 
@@ -121,15 +101,15 @@ def _step(annotation: Any, name: str, key: str) -> tuple[str | int, Any]:
     """The field or list position that `name` refers to, and its annotation."""
     kind = without_none(kind_of(annotation))
     if isinstance(kind, types.StructType):
-        name = field_name(name, kind, key, Bench)
-        return name, field_types(kind.cls)[name]
+        name = typed_table.field_name(name, kind, key, Bench)
+        return name, typed_table.field_types(kind.cls)[name]
     if isinstance(kind, types.DictType):
         return name, str
     if not isinstance(kind, types.VarTupleType):
         raise TableError(key, f"has no part {shown(name)}. Set it as a whole.")
     if not (name.isdecimal() and len(name) < 9 and int(name) > 0):
         raise TableError(key, f"is a list. Name an entry by its number from 1, like {key}.1.")
-    return int(name), item_type(annotation)
+    return int(name), typed_table.item_type(annotation)
 
 
 def _from_text(text: str, kind: types.Type) -> object:

@@ -1,13 +1,16 @@
 """What follows from a bench: its curves, its waveform, its nodes and their passes."""
 
+import dataclasses
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import cast
+from typing import Any, Self, cast
 
+import cloudpickle
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from antenna_ctrl.protocol import MAX_DELAY_S, MAX_SLOTS, MIN_SLOT_S
 from radio.arrays import Real
@@ -20,7 +23,7 @@ from radio.receive.own_equaliser import OwnEqualiser
 from scheme import EqualiserKind, Scheme, SchemeError, paired
 from scheme.baselines import applicable
 from scheme.equalisers import EQUALISERS
-from testbed.config.curves import LABELS, LIMIT, MAIN, Curve, Role, compared_curve
+from testbed.config.curves import LIMIT, Curve, Role, compared_curve
 from testbed.config.schema import ExperimentSection, ReceiverEntry, Setup, TransmitterEntry
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import InputError
@@ -33,14 +36,32 @@ AIR = "the air"
 class Plan:
     """What nodes and coordinator know of a run. Everything counts from 0 here.
 
-    `further` has the scheme of each of the bench's `curves`. `own_equalisers` are by curve name.
+    `tested` has the curves under test: that of the bench's `[scheme]`, and then its `[[curves]]`.
     """
 
     bench: Setup
-    scheme: Scheme
-    further: tuple[Scheme, ...] = field(default=(), kw_only=True)
-    own_equalisers: Mapping[str, OwnEqualiser] = field(default_factory=dict, kw_only=True)
+    tested: tuple[Curve, ...]
     receiver_names: tuple[str, ...] = field(default=(), kw_only=True)
+
+    def with_experiment(self, **keys: Any) -> Self:
+        """The plan with other values for these keys of `[experiment]`, except the equaliser."""
+        experiment = replace(self.bench.experiment, **keys)
+        return dataclasses.replace(self, bench=replace(self.bench, experiment=experiment))
+
+    def with_equalisers(self, functions: Mapping[str, OwnEqualiser]) -> Self:
+        """The plan with its custom equalisers, which are given by curve name."""
+        tested = (dataclasses.replace(c, own_equaliser=functions.get(c.name)) for c in self.tested)
+        return dataclasses.replace(self, tested=tuple(tested))
+
+    def pickled_equalisers(self) -> bytes:
+        """The argument of `with_equalisers`, for another process."""
+        try:
+            return bytes(cloudpickle.dumps({c.name: c.own_equaliser for c in self.tested}))
+        except Exception as error:
+            raise InputError(
+                f"your equaliser cannot be sent to another process ({error}). Put it in a module, "
+                "or use no open file, lock or socket in it."
+            ) from error
 
     def check_hardware(self) -> None:
         """Refuse frames that the waveform or the antenna controller cannot hold."""
@@ -75,29 +96,15 @@ class Plan:
     def transmit_antennas(self) -> int:
         return self.scheme.transmit_antennas
 
-    @cached_property
-    def tested(self) -> tuple[Curve, ...]:
-        """The curves under test. Beside a user's own equaliser, ZF is built in."""
-        bench, curves = self.bench, []
-        # Beside other schemes of alignment, the main one is better known by its construction.
-        labels = [entry.label or entry.name for entry in bench.curves]
-        named = labels and not bench.scheme.file and bench.scheme.construction not in labels
-        labels.insert(
-            0, bench.scheme.label or (bench.scheme.construction if named else LABELS[MAIN])
-        )
-        for (name, (_, equaliser)), label, scheme in zip(
-            bench.equalisers.items(), labels, (self.scheme, *self.further), strict=True
-        ):
-            own = "" if equaliser in EQUALISERS else equaliser
-            kind = cast(EqualiserKind, "zf" if own else equaliser)
-            function = self.own_equalisers.get(name)
-            curves.append(Curve(name, label, scheme, kind, Role.UNDER_TEST, own, function))
-        return tuple(curves)
-
     @property
     def main(self) -> Curve:
         """The curve of the bench's `[scheme]`."""
         return self.tested[0]
+
+    @property
+    def scheme(self) -> Scheme:
+        """The main curve's scheme, whose network all curves share."""
+        return self.main.scheme
 
     @cached_property
     def curves(self) -> tuple[Curve, ...]:
@@ -137,8 +144,8 @@ class Plan:
     @cached_property
     def layout(self) -> Layout:
         """The frame that all curves share."""
-        most_slots = MAX_SLOTS // (1 + len(self.further) + len(self.bench.experiment.baselines))
-        return self._layout((self.scheme, *self.further), most_slots)
+        most_slots = MAX_SLOTS // (len(self.tested) + len(self.bench.experiment.baselines))
+        return self._layout(tuple(curve.scheme for curve in self.tested), most_slots)
 
     def net_share(self, curve: Curve, tested: Curve) -> float:
         """The factor from bit per slot and subcarrier to bit/s/Hz, in the frame of `tested` alone.
@@ -156,7 +163,7 @@ class Plan:
         return symbols * DATA.size / layout.samples
 
     def _layout(self, schemes: tuple[Scheme, ...], most_slots: int | None = None) -> Layout:
-        frame, all_schemes = self.bench.frame, (self.scheme, *self.further)
+        frame, all_schemes = self.bench.frame, [curve.scheme for curve in self.tested]
         combs = frame.training_combs if any(map(can_train_short, schemes)) else 1
         return Layout(
             transmit_antennas=self.transmit_antennas,
@@ -311,7 +318,20 @@ class Plan:
         return {name: hashlib.sha256(encode(part)).hexdigest()[:16] for name, part in parts.items()}
 
 
+def tested_curves(bench: Setup, schemes: Sequence[Scheme]) -> tuple[Curve, ...]:
+    """The curves under test, with these schemes. Beside a custom equaliser, ZF is built in."""
+    curves, equalisers = [], bench.equalisers.items()
+    for (name, (_, equaliser)), label, scheme in zip(
+        equalisers, bench.labels, schemes, strict=True
+    ):
+        custom = "" if equaliser in EQUALISERS else equaliser
+        kind = cast(EqualiserKind, "zf" if custom else equaliser)
+        curves.append(Curve(name, label, scheme, kind, Role.UNDER_TEST, custom))
+    return tuple(curves)
+
+
 def smallest_plan() -> Plan:
     """Two users at one power, which is enough to compile the receiver's loops."""
     experiment = ExperimentSection(power_db=(0.0,), baselines=(), window_db=(0.0, 1.0))
-    return Plan(Setup(experiment=experiment), paired(2))
+    bench = Setup(experiment=experiment)
+    return Plan(bench, tested_curves(bench, [paired(2)]))

@@ -14,13 +14,14 @@ from radio.families import FAMILIES
 from scheme import Scheme
 from scheme.equalisers import EQUALISERS
 from simulator.settings import LIGHT_M_PER_S, MAX_ECHO_SAMPLES
-from testbed.config.bench import Bench
+from testbed.config.bench import PLACEHOLDER, Bench
+from testbed.config.curves import LABELS, MAIN
 from testbed.config.schema import MAX_MODES, MAX_USERS, ReceiverEntry, TransmitterEntry
-from testbed.config.typed_table import TableError, shown, suggestion
+from testbed.config.typed_table import fold, shown, suggestion
+from testbed.errors import InputError
 
 MAX_CARRIER_HZ = 6e9
-PLACEHOLDER = "FILL-IN"
-"""Marks an address of a bundled lab bench that the user has yet to replace."""
+LONGEST_NAME, LONGEST_LABEL = 40, 80
 
 _CUSTOM_EQUALISER = re.compile(r"(\w+\.)*(?!py:)\w+:\w+(\.\w+)*")
 
@@ -28,28 +29,82 @@ Problems = Iterator[tuple[str, str]]
 """Keys, each with what is wrong there."""
 
 
-def check_rules(bench: Bench, scheme: Scheme, hardware: bool = True) -> None:
-    """Raise `TableError` for the first rule that a bench, with its defaults filled in, breaks.
+def refuse_first(origin: str, found: Problems) -> None:
+    """Raise the first problem, if there is one. Each rule may assume that the earlier ones hold."""
+    if problem := next(found, None):
+        raise InputError(f"{origin}: {problem[0]}: {problem[1]}")
 
-    The experiment's rules always apply. Those of the `hardware` do not bind a calculation.
-    """
-    antennas = scheme.transmit_antennas
-    rules = [_lab_settings(bench), _network_size(bench, scheme), _experiment(bench)]
-    rules += [_transmitters(bench, antennas), _receivers(bench), _simulator(bench, antennas)]
-    rules += [_channels(bench), _impairments(bench), _room(bench, scheme)]
+
+def problems(bench: Bench, scheme: Scheme, hardware: bool) -> Problems:
+    """Those of a bench with its defaults filled in. `hardware` rules do not bind a calculation."""
+    yield from _lab_settings(bench)
+    yield from _network_size(bench, scheme)
+    yield from experiment_problems(bench)
+    yield from _transmitters(bench, scheme.transmit_antennas)
+    yield from _receivers(bench)
+    yield from _simulator(bench, scheme.transmit_antennas)
+    yield from _channels(bench)
+    yield from _room(bench, scheme)
     if hardware:
-        rules += [
-            _switch(bench, scheme),
-            _radio_limits(bench),
-            _lab_addresses(bench),
-            _control_link(bench),
-        ]
-    if problem := next(itertools.chain(*rules), None):
-        raise TableError(*problem)
+        yield from _switch(bench, scheme)
+        yield from _radio_limits(bench)
+        yield from _lab_addresses(bench)
+        yield from _control_link(bench)
 
 
-def _repeated(values: Iterable[Hashable]) -> list[Hashable]:
-    return [value for value, count in Counter(values).items() if count > 1]
+def name_problems(bench: Bench) -> Problems:
+    """Every curve needs a name of its own, short enough for tables."""
+    taken = dict.fromkeys(LABELS, "a built-in curve")
+    for number, entry in enumerate(bench.curves, 1):
+        key, name = f"curves.{number}.name", entry.name
+        if not name.strip():
+            yield key, 'missing. Give the curve a name, like "mine".'
+        if len(name) > LONGEST_NAME or not name.isprintable():
+            yield key, f"must be one line of at most {LONGEST_NAME} characters."
+        if fold(name) in taken:
+            yield key, f"{shown(name)} is the name of {taken[fold(name)]}. Choose another."
+        taken[fold(name)] = "an earlier curve"
+
+
+def label_problems(bench: Bench) -> Problems:
+    """Every curve needs a label of its own, short enough for figures."""
+    taken = {fold(label) for name, label in LABELS.items() if name != MAIN}
+    for number, label in enumerate(bench.labels):
+        key = f"curves.{number}.label" if number else "scheme.label"
+        if len(label) > LONGEST_LABEL:
+            yield key, f"has {len(label):,} characters. Use at most {LONGEST_LABEL}."
+        if fold(label) in taken and (number or bench.scheme.label):
+            yield key, f"{shown(label)} is the label of another curve. Choose another."
+        taken.add(fold(label))
+
+
+def check_fit(bench: Bench, scheme: Scheme, main: Scheme) -> None:
+    """Refuse an additional scheme that cannot run beside the `main` one."""
+    if (scheme.users, scheme.transmit_antennas) != (main.users, main.transmit_antennas):
+        raise InputError(
+            f"it has {scheme.users} users and {scheme.transmit_antennas} transmit antennas, but "
+            f"[scheme] has {main.users} and {main.transmit_antennas}. All curves share one network"
+        )
+    if extra := set(scheme.links) - set(main.links):
+        antenna, user = min(extra)
+        raise InputError(
+            f"its transmit antenna {antenna + 1} sends to user {user + 1}, whose message that "
+            "antenna does not have in [scheme]. All curves share one network"
+        )
+    # One antenna serves all curves, so a curve that added a mode would change the others' rates.
+    modes = bench.antenna.modes or max(2, main.mode_count)
+    stored_without_modes = bench.versions and not bench.antenna.modes
+    if scheme.mode_count > modes and not stored_without_modes:
+        raise InputError(
+            f"it uses {scheme.mode_count} modes, but the antenna that all curves share has "
+            f"{modes}. Set antenna.modes = {scheme.mode_count}"
+        )
+
+
+def _repeats(key: str, values: Iterable[Hashable]) -> Problems:
+    for value, count in Counter(values).items():
+        if count > 1:
+            yield key, f"{shown(value)} is given twice."
 
 
 def _devices(bench: Bench) -> Iterator[tuple[str, TransmitterEntry | ReceiverEntry]]:
@@ -86,18 +141,16 @@ def _switch(bench: Bench, scheme: Scheme) -> Problems:
     if modes > protocol.MAX_MODES:
         limit = f"a controller switches {protocol.MAX_MODES}. Only `bia calculate` takes more"
         yield "antenna.modes", f"{subject} {modes} modes, but {limit}."
-    for level in _repeated(levels):
-        yield "antenna.pin_levels", f"{shown(level)} is given twice. Each mode needs its own."
+    yield from _repeats("antenna.pin_levels", levels)
     if len(levels) < modes:
         yield "antenna.pin_levels", f"{subject} {modes} modes, but {len(levels)} are listed."
 
 
-def _experiment(bench: Bench) -> Problems:
+def experiment_problems(bench: Bench) -> Problems:
+    """Those of `[experiment]` and of the curves' equalisers."""
     experiment = bench.experiment
-    for power_db in _repeated(experiment.power_db):
-        yield "experiment.power_db", f"{power_db} is given twice. Keep one."
-    for baseline in _repeated(experiment.baselines):
-        yield "experiment.baselines", f"{baseline} is given twice. Keep one."
+    yield from _repeats("experiment.power_db", experiment.power_db)
+    yield from _repeats("experiment.baselines", experiment.baselines)
     if len(experiment.window_db) != 2 or experiment.window_db[0] >= experiment.window_db[1]:
         yield "experiment.window_db", "give two SNRs: the lower one first, then a higher one."
     for key, equaliser in bench.equalisers.values():
@@ -123,41 +176,27 @@ def _experiment(bench: Bench) -> Problems:
 
 
 def _transmitters(bench: Bench, antennas: int) -> Problems:
-    fed: set[int] = set()
     for number, entry in enumerate(bench.transmitters, 1):
         key, own = f"transmitters.{number}", entry.antennas
-        list_key = f"{key}.antennas"
         if not own:
-            yield list_key, "missing. List this radio's transmit antennas, like [1] or [1, 2]."
-        for antenna in own:
-            if antenna > antennas:
-                yield (
-                    list_key,
-                    f"there is no transmit antenna {antenna}: the scheme has {antennas}.",
-                )
-            if antenna in fed:
-                yield list_key, f"transmit antenna {antenna} is listed twice."
-            fed.add(antenna)
+            yield f"{key}.antennas", "missing. List its transmit antennas, like [1] or [1, 2]."
         if len(entry.gain_db) != len(own):
-            yield (
-                f"{key}.gain_db",
-                f"expected one gain for each of its antennas ({len(own)}), "
-                f"got {len(entry.gain_db)}.",
-            )
-    for antenna in sorted(set(range(1, antennas + 1)) - fed):
-        yield (
-            "transmitters",
-            f"none feeds transmit antenna {antenna}. "
-            f"Add [[transmitters]] with antennas = [{antenna}].",
-        )
+            yield f"{key}.gain_db", f"expected one gain for each of its {len(own)} antennas."
+        if max(own) > antennas:
+            yield f"{key}.antennas", f"there is no transmit antenna {max(own)}, only {antennas}."
+    fed = Counter(antenna for entry in bench.transmitters for antenna in entry.antennas)
+    for antenna in range(1, antennas + 1):
+        if fed[antenna] > 1:
+            yield "transmitters", f"transmit antenna {antenna} is listed twice."
+        if not fed[antenna]:
+            yield "transmitters", f"none feeds transmit antenna {antenna}. List it in `antennas`."
 
 
 def _receivers(bench: Bench) -> Problems:
     users, receivers = bench.scheme.users, len(bench.receivers)
     if not 1 <= receivers <= users:
         yield "receivers", f"{users} users need 1 to {users} [[receivers]], got {receivers}."
-    for identity in _repeated(entry.identity for entry in bench.receivers if entry.identity):
-        yield "receivers", f"two have the identity {shown(identity)}. Each board needs its own."
+    yield from _repeats("receivers.N.identity", (e.identity for e in bench.receivers if e.identity))
 
 
 def _radio_limits(bench: Bench) -> Problems:
@@ -181,12 +220,9 @@ def _radio_limits(bench: Bench) -> Problems:
                 values.append((key, gain_db, limits.tx_gain_db))
         for key, value, (low, high) in values:
             if not low <= value <= high:
-                fix = (
-                    f" If only the sign is wrong, write {-value:g}."
-                    if low <= -value <= high
-                    else ""
-                )
                 allowed = f"at least {low:.10g} and at most {high:.10g}"
+                fix = f" If only the sign is wrong, write {-value:g}."
+                fix = fix if low <= -value <= high else ""
                 yield key, f"must be {allowed} for this {family.label}, got {value:.10g}.{fix}"
 
 
@@ -207,14 +243,28 @@ def _simulator(bench: Bench, antennas: int) -> Problems:
         )
     if model.serial_delay_ms[0] > model.serial_delay_ms[1]:
         yield "simulator.serial_delay_ms", "give the shortest delay first, then the longest."
-    for number, fault in enumerate(model.faults, 1):
-        transmits = fault.kind == "underflow"
+    nodes = [("inverted", node, False) for node in model.inverted]
+    for table in ("faults", "rx_defects", "interferers"):
+        for number, entry in enumerate(getattr(model, table), 1):
+            transmits = table == "faults" and entry.kind == "underflow"
+            nodes.append((f"{table}.{number}.node", entry.node or 1, transmits))
+    for key, node, transmits in nodes:
         role, count = ("transmit antenna", antennas) if transmits else ("receiver", receivers)
-        if fault.node > count:
+        if node > count:
+            yield f"simulator.{key}", f"there is no {role} {node}: the bench has {count}."
+    edge_hz = bench.radio.sample_rate_hz / 2
+    for number, source in enumerate(model.interferers, 1):
+        key = f"simulator.interferers.{number}"
+        if abs(source.offset_hz) + source.width_hz / 2 > edge_hz:
             yield (
-                f"simulator.faults.{number}.node",
-                f"there is no {role} {fault.node}: the bench has {count}.",
+                f"{key}.offset_hz",
+                f"with its width, this reaches past the ±{edge_hz / 1e3:g} kHz that a receiver "
+                "hears. Give the offset from the carrier, like 101e3.",
             )
+        if (source.on_s is None) != (source.period_s is None):
+            yield key, "bursts need both on_s and period_s. Leave both out for a steady signal."
+        if source.on_s and source.period_s and source.on_s > source.period_s:
+            yield f"{key}.on_s", f"a burst cannot outlast its period_s of {source.period_s:g}."
 
 
 def _channels(bench: Bench) -> Problems:
@@ -222,16 +272,15 @@ def _channels(bench: Bench) -> Problems:
     # A path that is still relative stands for an array that was given in memory.
     if os.path.isabs(path) and bench.backend != "lab" and not os.path.exists(path):
         yield "simulator.channel_file", f"there is no file {path}."
-    for axis in _repeated(axes):
-        yield "simulator.channel_axes", f"{axis} is given twice. Keep one."
+    yield from _repeats("simulator.channel_axes", axes)
     if antennas := bench.simulator.channel_antennas:
         key = "simulator.channel_antennas"
         if not (antennas.tx and antennas.rx and all(antennas.rx)):
             yield key, "needs both tx and rx, like {tx = [1, 2], rx = [[3, 4], [5, 6]]}."
         if len(set(map(len, antennas.rx))) > 1:
             yield f"{key}.rx", "every receiver needs the same number of modes."
-        for antenna in _repeated(antennas.tx) + _repeated(itertools.chain(*antennas.rx)):
-            yield key, f"antenna {antenna} is given twice. Keep one."
+        yield from _repeats(f"{key}.tx", antennas.tx)
+        yield from _repeats(f"{key}.rx", itertools.chain(*antennas.rx))
         if axes and not {"rx", "tx"} <= set(axes):
             yield "simulator.channel_axes", "must name rx and tx."
     elif axes and not {"rx", "tx", "modes"} <= set(axes):
@@ -275,30 +324,6 @@ def _room(bench: Bench, scheme: Scheme) -> Problems:
         )
 
 
-def _impairments(bench: Bench) -> Problems:
-    model, receivers = bench.simulator, len(bench.receivers)
-    named = [("simulator.inverted", node) for node in model.inverted]
-    for number, defect in enumerate(model.rx_defects, 1):
-        named.append((f"simulator.rx_defects.{number}.node", defect.node or 1))
-    edge_hz = bench.radio.sample_rate_hz / 2
-    for number, source in enumerate(model.interferers, 1):
-        key = f"simulator.interferers.{number}"
-        named.append((f"{key}.node", source.node or 1))
-        if abs(source.offset_hz) + source.width_hz / 2 > edge_hz:
-            yield (
-                f"{key}.offset_hz",
-                f"with its width, this reaches past the ±{edge_hz / 1e3:g} kHz that a receiver "
-                "hears. Give the offset from the carrier, like 101e3.",
-            )
-        if (source.on_s is None) != (source.period_s is None):
-            yield key, "bursts need both on_s and period_s. Leave both out for a steady signal."
-        if source.on_s and source.period_s and source.on_s > source.period_s:
-            yield f"{key}.on_s", f"a burst cannot outlast its period_s of {source.period_s:g}."
-    for key, node in named:
-        if node > receivers:
-            yield key, f"there is no receiver {node}: the bench has {receivers}."
-
-
 def _lab_addresses(bench: Bench) -> Problems:
     if bench.backend != "lab":
         return
@@ -332,10 +357,7 @@ def _control_link(bench: Bench) -> Problems:
     parts = re.fullmatch(r"tcp://([\w.*-]+|\[[\da-fA-F:.]+\]):([0-9]{1,5})", address)
     if PLACEHOLDER in address.upper():
         if bench.backend == "lab":
-            yield (
-                "network.coordinator",
-                f"{shown(address)} is a placeholder. Give this host's address.",
-            )
+            yield "network.coordinator", "this is a placeholder. Give this host's address."
     elif not parts or not 1 <= int(parts[2]) <= 65_535:
         yield "network.coordinator", f'expected "tcp://HOST:PORT", got {shown(address)}.'
     elif not _is_loopback(parts[1]) and not bench.network.keys:

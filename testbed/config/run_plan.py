@@ -1,31 +1,36 @@
-"""Loads a plan together with what nodes must not see: the simulator's settings and channels."""
+"""Resolves a request into a plan, which is checked in full before anything starts."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
+from typing import Any
 
 from msgspec.structs import replace
-from numpy.typing import ArrayLike
 
 from radio.arrays import Complex
-from scheme import Scheme
+from scheme import Scheme, SchemeError, construct
 from scheme.baselines import applicable
 from testbed import migration
-from testbed.config.bench import Bench
+from testbed.config.bench import Bench, one_radio_each, with_stated_devices
 from testbed.config.channels.load import ChannelReader, Channels, Network
 from testbed.config.channels.responses import Band
-from testbed.config.curves import CONTROL, EVERY_BASELINE
-from testbed.config.further_curves import GivenCurves
-from testbed.config.load import GIVEN_CHANNELS, resolve
-from testbed.config.overrides import Overrides, parse_overrides, with_seed
-from testbed.config.plan import Plan
-from testbed.errors import InputError
+from testbed.config.curves import CONTROL, EVERY_BASELINE, MAIN
+from testbed.config.overrides import Overrides, apply_overrides
+from testbed.config.plan import Plan, tested_curves
+from testbed.config.request import BenchSource, Request
+from testbed.config.rules import check_fit, problems, refuse_first
+from testbed.config.schema import CurveEntry, ExperimentSection, ReceiverEntry, TransmitterEntry
+from testbed.config.scheme_file import read_scheme
+from testbed.errors import CurveError, InputError
 
-HOPS_REPEAT_CHANNELS = (
-    'With experiment.move = "hop", every placement repeats the first of the given channels, which '
-    'do not change with the carrier. Set experiment.move = "prompt" to run them all.'
-)
+DEFAULT_CARRIER_HZ = 915_000_000
+DEFAULT_BACK_OFF_DB = 10.0
+"""How far below its full output a simulated radio transmits, unless a gain is stated."""
+
+LAB_SNR_DB, RADIO_TOP_DB = 40.0, 30.0
+WINDOW_DB, FLOOR_MARGIN_DB = 20.0, 6.0
+"""The default window is this wide, and ends at least this far below the radios' own errors."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,68 +43,179 @@ class RunPlan(Plan):
     @cached_property
     def blind(self) -> Plan:
         """The plan without the simulator's settings or the seed."""
-        known = {field.name: getattr(self, field.name) for field in dataclasses.fields(Plan)}
-        known["bench"] = self.bench.setup()
-        return Plan(**known)
+        return Plan(self.bench.setup(), self.tested, receiver_names=self.receiver_names)
 
     @cached_property
     def channels(self) -> Complex | None:
         """The taps in the bench's channel file, if the run uses one."""
-        given = self.given or _read(self, ChannelReader(quiet=True), True, repeats=True)
+        given = self.given or self.read_channels(ChannelReader(quiet=True))
         return given.taps if given else None
 
-    @property
-    def hops_repeat_channels(self) -> bool:
-        """Whether the run hops over given channels. A hop leaves the antennas where they are."""
+    def read_channels(
+        self, reader: ChannelReader, snr_is_set: bool = True, repeats: bool = True
+    ) -> Channels | None:
+        """Fit the bench's channel file to this network. The defaults are those of a stored run."""
         bench = self.bench
-        hops = bench.experiment.move == "hop" and bench.experiment.placements > 1
-        return hops and bench.backend != "lab" and bool(bench.simulator.channel_file)
+        if bench.backend == "lab" or not bench.simulator.channel_file:
+            return None
+        shape = len(self.receivers), self.transmit_antennas, self.layout.modes
+        network = Network(*shape, self.users, bool(self.scheme.wanted.all()), self.gain_offsets_db)
+        band = Band(self.carrier_hz, bench.radio.sample_rate_hz)
+        return reader.read(bench.simulator, band, network, snr_is_set, repeats)
 
 
 def load_plan(
-    bench: str | Path | Bench,
-    overrides: Overrides = (),
-    seed: int | None = None,
-    scheme: Scheme | None = None,
-    channels: ArrayLike | ChannelReader | None = None,
-    curves: GivenCurves | None = None,
-    hardware: bool = True,
+    bench: BenchSource, overrides: Overrides = (), seed: int | None = None, **given: Any
 ) -> RunPlan:
-    """A bench and all the files that it names, checked before anything starts.
+    """The plan of a `Request` with these arguments. No custom equaliser is imported."""
+    return resolve(Request.of(bench, overrides, seed, **given))
 
-    `scheme` and an array of `channels` take the place of the bench's own, and `curves` add to its.
+
+def load_bench(bench: BenchSource, overrides: Overrides = (), seed: int | None = None) -> Bench:
+    """The resolved bench alone, without the channels or the frames that `resolve` checks."""
+    return _with_schemes(Request.of(bench, overrides, seed), hardware=True).bench
+
+
+def resolve(request: Request, hardware: bool = True) -> RunPlan:
+    """The requested bench with its defaults filled in, and all the files that it names.
+
     Without `hardware` the plan is for a calculation, which no limit of a device binds.
     """
-    reader = channels if isinstance(channels, ChannelReader) else ChannelReader(channels)
-    changes, from_array = parse_overrides(with_seed(overrides, seed)), reader.array is not None
-    loaded, (main, *further) = resolve(bench, changes, scheme, from_array, curves, hardware)
-    plan = _with_baselines(RunPlan(loaded, main, further=tuple(further)), hardware)
-    loaded, changed = plan.bench, {change.key for change in changes}
-    repeats = not (from_array or "simulator.channel_file" in changed) and _is_stored_with_channels(
-        loaded
-    )
-    if not (given := _read(plan, reader, "simulator.snr_db" in changed, repeats)):
+    plan = _with_baselines(_with_schemes(request, hardware), hardware)
+    bench, reader = plan.bench, request.channels
+    other_channels = reader.array is not None or request.sets("simulator.channel_file")
+    path = bench.simulator.channel_file or ""
+    repeats = not other_channels and migration.names_runs_channels(bench.versions, path)
+    if not (given := plan.read_channels(reader, request.sets("simulator.snr_db"), repeats)):
         return plan
+    hops = bench.experiment.move == "hop" and bench.experiment.placements > 1
+    if hops and (not repeats or request.sets("experiment.move")):
+        raise InputError(
+            f"{request.origin}: experiment.move: given channels do not change with the carrier, "
+            'so every hop would repeat one placement. Set experiment.move = "prompt".'
+        )
     # Repeating the file's placements would count them as independent draws.
-    if (placements := len(given.taps)) < loaded.experiment.placements:
-        count = f"{placements} placements" if placements > 1 else "one placement"
-        reader.say(f"The channel file has {count}, so no more are run.")
-        loaded = replace(loaded, experiment=replace(loaded.experiment, placements=placements))
-    plan = dataclasses.replace(plan, bench=replace(loaded, simulator=given.model), given=given)
-    if plan.hops_repeat_channels:
-        reader.say(HOPS_REPEAT_CHANNELS)
-    return plan
+    if (placements := len(given.taps)) < bench.experiment.placements:
+        plan = plan.with_experiment(placements=placements)
+        if hardware or request.sets("experiment.placements"):
+            count = f"{placements} placements" if placements > 1 else "one placement"
+            reader.say(f"The channel file has {count}, so no more are run.")
+    return dataclasses.replace(plan, bench=replace(plan.bench, simulator=given.model), given=given)
+
+
+def _with_schemes(request: Request, hardware: bool) -> RunPlan:
+    """The checked bench with its defaults, and the curves under test."""
+    if (request.bench.versions or not request.path) and (request.changes or request.schemes):
+        request = dataclasses.replace(request, bench=with_stated_devices(request.bench))
+    bench = request.overridden()
+    try:
+        main = _main_scheme(bench, request)
+    except (SchemeError, InputError) as error:
+        key = "scheme.file" if bench.scheme.file and MAIN not in request.schemes else "scheme"
+        raise InputError(f"{request.origin}: {key}: {str(error).rstrip('.')}.") from None
+    bench = replace(
+        bench,
+        scheme=replace(bench.scheme, users=main.users),
+        transmitters=bench.transmitters or one_radio_each(main.transmit_antennas),
+        receivers=bench.receivers or (ReceiverEntry(),) * main.users,
+    )
+    bench = apply_overrides(bench, [change for change in request.changes if change.is_of_a_device])
+    bench = replace(_with_default_gains(bench), experiment=_with_default_sweep(bench))
+    refuse_first(request.origin, problems(bench, main, hardware))
+    schemes = [main]
+    for number, entry in enumerate(bench.curves, 1):
+        try:
+            schemes.append(_given_scheme(request, entry.name, main.users) or _scheme(entry, main))
+            check_fit(bench, schemes[-1], main)
+        except (SchemeError, InputError) as error:
+            reason = f"{str(error).rstrip('.')}."
+            where = f"{bench.name}: curves.{number} ({entry.name})"
+            raise CurveError(f"{where}: {reason}", reason) from None
+    return RunPlan(bench, tested_curves(bench, schemes))
+
+
+def _given_scheme(request: Request, curve: str, users: int) -> Scheme | None:
+    source = request.schemes.get(curve)
+    scheme = source(users) if callable(source) else source
+    if source is not None and not isinstance(scheme, Scheme):
+        raise InputError(f"expected a Scheme from your function, got {type(scheme).__name__}")
+    return scheme
+
+
+def _main_scheme(bench: Bench, request: Request) -> Scheme:
+    keys = bench.scheme
+    if not keys.file:
+        return construct(keys.construction, keys.users, keys.modes, keys.transmit_antennas)
+    given = _given_scheme(request, MAIN, keys.users)
+    scheme = given or read_scheme(keys.file)
+    other_users = request.sets("scheme.users") and keys.users != scheme.users
+    if other_users or request.sets("scheme.construction"):
+        key = "scheme.users" if other_users else "scheme.construction"
+        source = "scheme.file gives the scheme. Add --set scheme.file= too"
+        raise InputError(f"{key}: cannot be set while {'a Scheme is given' if given else source}")
+    return scheme
+
+
+def _scheme(entry: CurveEntry, main: Scheme) -> Scheme:
+    """An entry that describes no scheme has the main one, to try it with another equaliser."""
+    if entry.file:
+        if entry.construction:
+            raise InputError("it has both a file and a construction. Keep one")
+        return read_scheme(entry.file)
+    if not entry.construction:
+        if entry.users or entry.modes or entry.transmit_antennas:
+            raise InputError("it has a construction's keys, but no construction. Name one")
+        return main
+    antennas = entry.transmit_antennas
+    if not (antennas or main.is_interference_channel):
+        antennas = main.transmit_antennas
+    return construct(entry.construction, entry.users or main.users, entry.modes or 2, antennas)
+
+
+def _with_default_gains(bench: Bench) -> Bench:
+    """The carrier and each transmit gain. Only a lab has no defaults for them."""
+
+    def gain_db(entry: TransmitterEntry) -> float:
+        if bench.radio.tx_gain_db is not None:
+            return bench.radio.tx_gain_db
+        return bench.family(entry).full_output_db - DEFAULT_BACK_OFF_DB
+
+    radio = bench.radio
+    if bench.backend != "lab":
+        carrier_hz = radio.carrier_hz or DEFAULT_CARRIER_HZ
+        radio = replace(radio, carrier_hz=carrier_hz, tx_gain_db=gain_db(bench.transmitters[0]))
+    transmitters = tuple(
+        replace(entry, gain_db=entry.gain_db or (gain_db(entry),) * len(entry.antennas))
+        for entry in bench.transmitters
+    )
+    return replace(bench, radio=radio, transmitters=transmitters)
+
+
+def _with_default_sweep(bench: Bench) -> ExperimentSection:
+    """Powers in steps of 10 dB down to an SNR of 0 dB, and a window below the error floor.
+
+    Only ideal radios have no floor. A Pluto's lies near 34 dB, and a lab is taken to be the same.
+    """
+    model, experiment = bench.simulator, bench.experiment
+    snr_db, top_db = (LAB_SNR_DB, RADIO_TOP_DB) if bench.backend == "lab" else (model.snr_db, 60.0)
+    if model.error_level or model.band_limited or model.converter_bits:
+        clear_db = -10 * math.log10(model.error_level or 1e-10) - FLOOR_MARGIN_DB
+        top_db = min(RADIO_TOP_DB, 10 * math.floor(clear_db / 10))
+    steps = max(2, round(snr_db / 10))
+    power_db = sorted(experiment.power_db or (10.0 * (n - steps) for n in range(steps + 1)))
+    top_db = float(min(top_db, snr_db + power_db[-1]))
+    window_db = experiment.window_db or (top_db - WINDOW_DB, top_db)
+    return replace(experiment, power_db=tuple(power_db), window_db=window_db)
 
 
 def _with_baselines(plan: RunPlan, hardware: bool) -> RunPlan:
     """Replaces "all" by names. If the controller cannot hold them all, the weakest are left out."""
-    experiment, names, weakest_first = plan.bench.experiment, plan.bench.experiment.baselines, []
+    names, weakest_first = plan.bench.experiment.baselines, []
     if EVERY_BASELINE in names:
         names = (*applicable(plan.scheme.links), CONTROL)
         weakest_first = sorted(names, key=lambda name: name not in (CONTROL, "tin", "tdma"))
     while True:
-        bench = replace(plan.bench, experiment=replace(experiment, baselines=names))
-        plan = dataclasses.replace(plan, bench=bench)
+        plan = plan.with_experiment(baselines=names)
         try:
             if hardware:
                 plan.check_hardware()
@@ -109,21 +225,3 @@ def _with_baselines(plan: RunPlan, hardware: bool) -> RunPlan:
                 raise
             weakest = weakest_first.pop(0)
             names = tuple(name for name in names if name != weakest)
-
-
-def _is_stored_with_channels(bench: Bench) -> bool:
-    """Whether a run stored this bench, and it names the channel file which that run read."""
-    is_copy = Path(bench.simulator.channel_file or "").stem == Path(GIVEN_CHANNELS).stem
-    return bool(bench.versions) and (
-        is_copy or migration.may_name_original_channels(bench.versions)
-    )
-
-
-def _read(plan: RunPlan, reader: ChannelReader, snr_is_set: bool, repeats: bool) -> Channels | None:
-    bench = plan.bench
-    if bench.backend == "lab" or not bench.simulator.channel_file:
-        return None
-    shape = len(plan.receivers), plan.transmit_antennas, plan.layout.modes
-    network = Network(*shape, plan.users, bool(plan.scheme.wanted.all()), plan.gain_offsets_db)
-    band = Band(plan.carrier_hz, bench.radio.sample_rate_hz)
-    return reader.read(bench.simulator, band, network, snr_is_set, repeats)

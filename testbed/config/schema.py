@@ -9,7 +9,7 @@ from radio.families import FAMILIES, Family, family_at
 from scheme import CONSTRUCTIONS
 from scheme.baselines import BASELINES
 from scheme.equalisers import EQUALISERS
-from testbed.config.curves import CONTROL, EVERY_BASELINE, MAIN
+from testbed.config.curves import CONTROL, EVERY_BASELINE, LABELS, MAIN
 from testbed.config.typed_table import fold
 
 MAX_USERS = 16
@@ -177,6 +177,13 @@ class Setup(Section, frozen=True):
             entry.name: (f"curves.{n}.equaliser", entry.equaliser) if entry.equaliser else main
             for n, entry in enumerate(self.curves, 1)
         }
+
+    @property
+    def labels(self) -> list[str]:
+        """The label of each curve under test. Beside others, the main one's is its construction."""
+        scheme, others = self.scheme, [entry.label or entry.name for entry in self.curves]
+        named = others and not scheme.file and scheme.construction not in map(fold, others)
+        return [scheme.label or (scheme.construction if named else LABELS[MAIN]), *others]
 
     def family(self, entry: TransmitterEntry | ReceiverEntry) -> Family:
         """A radio's family: the one that its address names, or else the bench's for its role."""

@@ -20,7 +20,7 @@ from testbed.measurement.findings import advised, diagnosed
 from testbed.measurement.totals import Totals
 from testbed.protocol.messages import FrameReport, Loss, Record, Recorded
 from testbed.storage import records
-from testbed.storage.iq_recording import Recorder
+from testbed.storage.recordings import Recorder
 
 FAILURES_IN_A_ROW = 3
 """If this many new placements fail in a row, the bench has a fault, and the run ends."""

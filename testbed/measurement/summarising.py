@@ -288,7 +288,7 @@ def _tdma_crossovers(
 def scheme_warnings(plan: RunPlan) -> list[str]:
     """Which schemes under test do not decode. That is known before they run."""
     return [
-        f"{f'The scheme of {curve.label}' if plan.further else 'This scheme'} does not decode. "
+        f"{f'The scheme of {curve.label}' if plan.tested[1:] else 'This scheme'} does not decode. "
         + " ".join(lost)
         for curve in plan.tested
         if (lost := losses(curve.scheme))

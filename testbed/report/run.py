@@ -7,11 +7,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 
 from radio.arrays import Complex, Real, Whole
 from scheme import Scheme
+from testbed import migration
 from testbed.config.bench import Bench
 from testbed.config.curves import Curve
 from testbed.config.run_plan import RunPlan
@@ -22,8 +22,9 @@ from testbed.measurement.summarising import Ending, measured_results, summarise
 from testbed.measurement.summary import Summary
 from testbed.measurement.totals import Totals
 from testbed.report.wording import result_table
-from testbed.storage import calculation, run_folder
+from testbed.storage import run_folder
 from testbed.storage.channel_export import channel_file
+from testbed.storage.recordings import write_metadata
 from testbed.storage.run_folder import CHANNELS, FIGURES, SUMMARY, write_whole
 
 if TYPE_CHECKING:
@@ -164,15 +165,14 @@ def load_run(folder: str | Path) -> Run:
     """Load a run or a calculation, finished or not. Its summary follows from its stored results."""
     folder = Path(folder)
     plan = run_folder.stored_plan(folder)
-    if not (folder / run_folder.RATES).exists():
+    if run_folder.kind_in(folder) != "calculation":
         totals = Totals(plan, run_folder.read_records(folder))
         return Run.of(folder, totals, _stored_ending(folder, totals))
-    part, arrays = calculation.read_rates(folder)
-    arrays.setdefault("curves", np.array([curve.name for curve in plan.curves]))
+    part, arrays = run_folder.read_rates(folder)
     try:
-        results = stored_results(plan, arrays)
+        results = stored_results(plan, migration.rates(arrays, [c.name for c in plan.curves]))
     except (KeyError, IndexError, ValueError) as error:
-        raise calculation.damaged(folder, error) from error
+        raise run_folder.damaged_rates(folder, error) from error
     return Run.of(folder, Totals(plan, [part]), Ending(), results)
 
 
@@ -181,7 +181,7 @@ def _stored_ending(folder: Path, totals: Totals) -> Ending:
     try:
         stored = json.loads((folder / SUMMARY).read_bytes())
         counts = stored["placements"], len(stored.get("failures", ()))
-        error, notes = stored["error"] or "", tuple(stored.get("notes", ()))
+        error, notes = stored["error"] or "", migration.notes(stored)
     except (OSError, ValueError, KeyError, TypeError):
         return Ending()
     if counts != (len(totals.placements), len(totals.failures)):
@@ -198,10 +198,7 @@ def write_outputs(
     write_whole(folder / SUMMARY, json.dumps(run.summary, indent=1, allow_nan=False) + "\n")
     if totals.placements:
         write_whole(folder / CHANNELS, channel_file(run.channels, run.plan.gain_offsets_db))
-    if any(part.datatype for part in totals.parts):
-        from testbed.storage.sigmf_meta import write_metadata
-
-        write_metadata(folder, run.plan)
+    write_metadata(folder, run.plan)
     if report:
         from testbed.report.writing import write_report
 

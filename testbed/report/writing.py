@@ -9,7 +9,7 @@ import jinja2
 import numpy as np
 
 from testbed.backends import CALCULATED
-from testbed.config.load import bench_toml
+from testbed.config.bench import bench_toml
 from testbed.measurement.summary import COLUMNS
 from testbed.report import figures, wording
 from testbed.report.figures.styles import curve_styles

@@ -3,24 +3,24 @@
 import contextlib
 import dataclasses
 import itertools
+import json
 import logging
 import os
 import re
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 import safer
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
 from testbed import migration
-from testbed.config.bench import Bench
-from testbed.config.files import npy_bytes
-from testbed.config.load import GIVEN_CHANNELS, GIVEN_SCHEME, in_folder, read_stored_bench
+from testbed.config.bench import GIVEN_CHANNELS, Bench, in_folder, read_bench, scheme_file
+from testbed.config.plan import tested_curves
 from testbed.config.run_plan import RunPlan
 from testbed.config.scheme_file import read_scheme, scheme_json
 from testbed.errors import InputError, RunError
@@ -31,12 +31,11 @@ from testbed.storage.manifest import (
     changed_keys,
     changes,
     listed,
-    scheme_file,
+    versions_of,
 )
 from testbed.storage.records import FORMAT, AnyRecord, Failure, Part, Placed
 
 BENCH = "bench.toml"
-SCHEME = GIVEN_SCHEME
 RESULTS = "results.jsonl"
 SUMMARY = "summary.json"
 REPORT = "report.html"
@@ -63,8 +62,10 @@ def claimed(
     """
     from filelock import FileLock, Timeout  # Only commands that write pay for this import.
 
+    dated = f"runs/{_stem(name)}-{time.strftime('%Y%m%d-%H%M%S')}"
+    unused = (f"{dated}-{n}" if n > 1 else dated for n in itertools.count(1))
     try:
-        folder = Path(out) if out else _dated_folder(name)
+        folder = Path(out) if out else _new_folder(unused)
         folder.mkdir(parents=True, exist_ok=True)
         if _contents(folder) and not (folder / LOCK).exists():
             continues(folder)  # A folder that is refused does not even get a lock file.
@@ -77,7 +78,11 @@ def claimed(
     try:
         continued = bool(_contents(folder)) and continues(folder)
         if not continued and _contents(folder):
-            _move_aside(folder.resolve())
+            # The files move, but the folder stays, and so its lock is held throughout.
+            aside = _new_folder(f"{folder.resolve()}-failed-{n}" for n in itertools.count(1))
+            for path in _contents(folder):
+                path.rename(aside / path.name)
+            _log.warning("%s held no results, and its files are now in %s.", folder, aside)
         yield folder, continued
     finally:
         lock.release()
@@ -96,30 +101,16 @@ def _stem(name: str) -> str:
     return re.sub(r"[^\w.-]+", "-", name).strip("-.")[:60] or "run"
 
 
-def _dated_folder(name: str) -> Path:
-    dated = f"runs/{_stem(name)}-{time.strftime('%Y%m%d-%H%M%S')}"
-    return _new_folder(itertools.chain([dated], (f"{dated}-{n}" for n in itertools.count(2))))
-
-
 def _new_folder(names: Iterator[str]) -> Path:
     """Make the first of these folders that does not exist yet."""
     while True:
-        (folder := Path(next(names))).parent.mkdir(exist_ok=True)
         with contextlib.suppress(FileExistsError):
-            folder.mkdir()
+            (folder := Path(next(names))).mkdir(parents=True)
             return folder
 
 
 def _contents(folder: Path) -> list[Path]:
     return [path for path in folder.iterdir() if path.name != LOCK and not path.match(".*.draft")]
-
-
-def _move_aside(folder: Path) -> None:
-    """The files move, but the folder stays, and so its lock is held throughout."""
-    aside = _new_folder(f"{folder}-failed-{n}" for n in itertools.count(1))
-    for path in _contents(folder):
-        path.rename(aside / path.name)
-    _log.warning("%s held no results, and its files are now in %s.", folder, aside)
 
 
 @contextlib.contextmanager
@@ -150,28 +141,28 @@ def disk_error(path: Path, error: OSError) -> RunError:
     return RunError(f"cannot write {path}: {error.strerror}. Make room on that disk.")
 
 
-def claimed_for(
+@contextlib.contextmanager
+def opened(
     plan: RunPlan, kind: Kind, out: str | Path | None, resume: bool = False
-) -> contextlib.AbstractContextManager[tuple[Path, bool]]:
-    """`claimed`, for a run, a replay or a calculation. Only the same experiment continues.
+) -> Iterator[tuple[Path, RunPlan, bool]]:
+    """Claim the folder of a run, a replay or a calculation, and store the plan unless it is there.
 
-    A run continues only with `resume`. A calculation and an unfinished replay also continue
-    without it, since repeating them loses no measurement.
+    Only the same experiment continues, and a run only with `resume`. Repeating a calculation or an
+    unfinished replay loses no measurement. Yields the folder, the plan with the folder's copies of
+    its files, and whether it continues.
     """
     name = f"{plan.bench.name}-replay" if kind == "replay" else plan.bench.name
     if resume:
-        out = out or _newest_folder(name, kind)
-    if resume and kind == "run":
-        Manifest.read(Path(out or ""))  # A run that does not exist cannot be resumed.
+        out = Path(out or _newest_folder(name, kind))
+        if kind == "run":
+            Manifest.read(out)  # A run that does not exist cannot be resumed.
 
     def continues(folder: Path) -> bool:
+        same_kind, finished = kind_in(folder) == kind, (folder / SUMMARY).exists()
+        repeatable = kind == "calculation" or (kind == "replay" and not finished)
         try:
-            stored = kind_in(folder)
-            repeatable = kind == "calculation" or (
-                kind == "replay" and not (folder / SUMMARY).exists()
-            )
-            if not (resume or (repeatable and stored == kind)):
-                raise occupied(folder, resumable=stored == kind == "run")
+            if not (resume or (repeatable and same_kind)):
+                raise occupied(folder, resumable=same_kind and kind == "run")
             _check_same(folder, plan, kind)
         except InputError:
             if (resume and (folder / BENCH).exists()) or not _failed_before_any_result(folder):
@@ -179,7 +170,11 @@ def claimed_for(
             return False
         return True
 
-    return claimed(out, name, continues)
+    with claimed(out, name, continues) as (folder, continued):
+        if continued and kind != "replay":
+            yield folder, dataclasses.replace(plan, bench=in_folder(plan.bench, folder)), True
+        else:
+            yield folder, store_plan(folder, plan, kind), False
 
 
 def kind_in(folder: Path) -> Kind | None:
@@ -201,9 +196,8 @@ def _failed_before_any_result(folder: Path) -> bool:
         return False
     if (folder / RESULTS).exists():
         return not any(isinstance(record, Placed) for record in read_records(folder))
-    return (
-        (folder / MANIFEST).exists() and not (folder / SUMMARY).exists() and bool(kind_in(folder))
-    )
+    begun = (folder / MANIFEST).exists() and kind_in(folder) is not None
+    return begun and not (folder / SUMMARY).exists()
 
 
 def _check_same(folder: Path, plan: RunPlan, kind: Kind) -> None:
@@ -212,7 +206,7 @@ def _check_same(folder: Path, plan: RunPlan, kind: Kind) -> None:
     fix = f"To finish it as it began: bia {command} {folder} --resume"
     if (manifest.kind == "calculation") != (kind == "calculation"):
         raise InputError(f"{folder} holds a {manifest.kind}, and not a {kind}. {fix}")
-    if edits := changed_keys(manifest.original_bench(folder), read_stored_bench(folder / BENCH)):
+    if edits := changed_keys(manifest.original_bench(folder), read_bench(folder / BENCH)):
         raise InputError(
             f"{folder / BENCH} has been edited since the run began: {listed(edits)}. Undo that to "
             f"resume, or start again with: bia {command} {folder / BENCH}"
@@ -225,41 +219,28 @@ def _check_same(folder: Path, plan: RunPlan, kind: Kind) -> None:
     migration.check_unnumbered_results(folder, curves, powers, plan.users)
 
 
-def source_to_resume(
-    bench: str | Path | Bench, out: str | Path | None
-) -> tuple[str | Path | Bench, str | Path | None]:
-    """The bench and the folder of a command with `--resume`, whose `bench` may be the folder."""
-    if isinstance(bench, Bench) or not Path(bench).is_dir():
-        return bench, out
-    return Path(bench, BENCH), out or bench
-
-
 def store_plan(
-    folder: Path,
-    plan: RunPlan,
-    kind: Kind,
-    versions: dict[str, str],
-    copies: dict[Path, Path] | None = None,
+    folder: Path, plan: RunPlan, kind: Kind, copies: dict[Path, Path] | None = None
 ) -> RunPlan:
     """Store all that is needed to repeat a plan. The returned plan names the folder's copies.
 
     Plans that are stored with the same `copies` share each channel file, through hard links.
     """
-    bench = _with_stored_schemes(replace(plan.bench, versions=versions))
-    files = [plan.bench.scheme.file, *(entry.file for entry in plan.bench.curves)]
-    sources = {scheme_file(n): file for n, file in enumerate(files) if file and os.path.isabs(file)}
-    array = plan.given.array if plan.given else None
+    bench = _with_stored_schemes(replace(plan.bench, versions=versions_of(plan, kind)))
+    schemes = [plan.bench.scheme.file, *(entry.file for entry in plan.bench.curves)]
+    files = {scheme_file(n): file for n, file in enumerate(schemes)}
     originals: dict[str, Path] = {}
     if plan.given and (source := bench.simulator.channel_file):
         name, originals = _channel_files(Path(source))
         bench = replace(bench, simulator=replace(bench.simulator, channel_file=name))
-        if array is None:
-            sources[name] = source
+        files[name] = source
+    # A path that is still relative stands for something that was given in Python.
+    sources = {name: file for name, file in files.items() if file and os.path.isabs(file)}
     manifest = Manifest.of(dataclasses.replace(plan, bench=bench), kind, sources)
     # The manifest comes first, since it shows whose files these are. The bench completes them.
-    write_whole(folder / MANIFEST, manifest.text())
+    write_whole(folder / MANIFEST, json.dumps(msgspec.to_builtins(manifest), indent=1) + "\n")
     for name, original in originals.items():
-        _copy(original, array, folder / name, {} if copies is None else copies)
+        _copy(plan, original, folder / name, {} if copies is None else copies)
     for n, curve in enumerate(plan.tested):
         write_whole(folder / scheme_file(n), scheme_json(curve.scheme))
     write_whole(folder / BENCH, manifest.bench)
@@ -269,7 +250,7 @@ def store_plan(
 def _with_stored_schemes(bench: Bench) -> Bench:
     """The bench with each scheme file under the name that a run folder gives it."""
     curves = [replace(e, file=e.file and scheme_file(n)) for n, e in enumerate(bench.curves, 1)]
-    scheme = replace(bench.scheme, file=bench.scheme.file and SCHEME)
+    scheme = replace(bench.scheme, file=bench.scheme.file and scheme_file(0))
     return replace(bench, scheme=scheme, curves=tuple(curves))
 
 
@@ -282,49 +263,43 @@ def _channel_files(source: Path) -> tuple[str, dict[str, Path]]:
     return _CHANNEL_COPY, {f"{_CHANNEL_COPY}/{path.relative_to(source)}": path for path in files}
 
 
-def _copy(original: Path, array: NDArray[Any] | None, copy: Path, copies: dict[Path, Path]) -> None:
+def _copy(plan: RunPlan, original: Path, copy: Path, copies: dict[Path, Path]) -> None:
     if original in copies:
         with contextlib.suppress(OSError):  # The file system may have no hard links.
             copy.parent.mkdir(parents=True, exist_ok=True)
             copy.unlink(missing_ok=True)
             copy.hardlink_to(copies[original])
             return
-    try:
-        content = original.read_bytes() if array is None else npy_bytes(array)
-    except OSError as error:
-        raise InputError(f"{original}: cannot read it: {error.strerror}.") from error
-    copies[original] = write_whole(copy, content)
+    with writing(copy) as file:
+        if plan.given and plan.given.array is not None:
+            np.save(file, plan.given.array)
+        else:
+            file.write(original.read_bytes())
+    copies[original] = copy
 
 
 def stored_plan(folder: Path) -> RunPlan:
     """The plan with which the run in `folder` was measured. It needs no file outside the folder."""
-    original, bench = (
-        Manifest.read(folder).original_bench(folder),
-        read_stored_bench(folder / BENCH),
-    )
+    original = Manifest.read(folder).original_bench(folder)
+    bench = read_bench(folder / BENCH)
     if edits := changed_keys(original, bench):
-        _log.warning(
-            "%s has been edited since the run began: %s. The original values are used.",
-            folder / BENCH,
-            listed(edits),
-        )
+        edited = f"{folder / BENCH} has been edited since the run began: {listed(edits)}."
+        _log.warning("%s The original values are used.", edited)
         bench = replace(original, name=bench.name, notes=bench.notes)
     # `versions` marks a bench as a run's, so that its equaliser is not imported automatically.
     bench = replace(bench, versions=bench.versions or {"bia-testbed": "unknown"})
-    main, *further = (read_scheme(folder / scheme_file(n)) for n in range(1 + len(bench.curves)))
-    return RunPlan(in_folder(_with_stored_schemes(bench), folder), main, further=tuple(further))
+    schemes = [read_scheme(folder / scheme_file(n)) for n in range(1 + len(bench.curves))]
+    return RunPlan(in_folder(_with_stored_schemes(bench), folder), tested_curves(bench, schemes))
 
 
 def read_records(folder: Path) -> Iterator[AnyRecord]:
     """Yields the record on each line of the results. A truncated last line is skipped."""
     path = folder / RESULTS
-    if (kind := kind_in(folder)) == "calculation":
-        raise damaged_rates(folder, "it is missing")
     if not path.exists():
         if (folder / SUMMARY).exists():
             raise InputError(f"{path} is missing. Put it back, or resume the run to measure again.")
         return
-    identity, intact_lines = Manifest.read(folder).identity if kind else "", 0
+    identity, intact_lines = Manifest.read(folder).identity if kind_in(folder) else "", 0
     with path.open("rb") as lines:
         for number, line in enumerate(lines, 1):
             if not line.endswith(b"\n"):
@@ -352,6 +327,26 @@ def check_format(path: Path, stated: int) -> None:
     """Refuse a file that a later release wrote."""
     if stated > FORMAT:
         raise InputError(f"{path} has format {stated}. Update bia-testbed.")
+
+
+def write_rates(folder: Path, part: Part, arrays: Mapping[str, Any]) -> None:
+    """Write a calculation's results. `part` is kept beside the arrays, as JSON text."""
+    with writing(folder / RATES) as file:
+        np.savez(file, part=msgspec.json.encode(part).decode(), **arrays)
+
+
+def read_rates(folder: Path) -> tuple[Part, dict[str, Any]]:
+    """Raises `DamagedError` if the file is unusable, or was calculated for another bench."""
+    try:
+        with (folder / RATES).open("rb") as file, np.lib.npyio.NpzFile(file) as stored:
+            arrays = dict(stored)
+        part = msgspec.json.decode(str(arrays.pop("part")), type=Part)
+    except Exception as error:  # zipfile and numpy raise many kinds, depending on the damaged byte.
+        raise damaged_rates(folder, error) from error
+    check_format(folder / RATES, part.format)
+    if part.identity != Manifest.read(folder).identity:
+        raise damaged_rates(folder, "it was calculated for another bench or seed")
+    return part, arrays
 
 
 class DamagedError(InputError):

@@ -9,7 +9,7 @@ import msgspec
 from simulator.settings import Fault
 from testbed.commands.devices import emulate
 from testbed.commands.run import run
-from testbed.config.load import load_bench
+from testbed.config.run_plan import load_bench
 from tests.lab.rig import PATIENCE_S, rate_at_30_db
 
 BENCH, GAIN_DB = "lab-usrp", 50

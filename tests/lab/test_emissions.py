@@ -8,7 +8,7 @@ import pytest
 
 from testbed.backends import radios
 from testbed.commands.devices import emulate
-from testbed.config.bundled import bundled_path
+from testbed.config.bench import bundled_path
 from testbed.config.run_plan import load_plan
 from tests.lab.rig import CARRIER_HZ, PATIENCE_S
 

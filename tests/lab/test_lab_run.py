@@ -8,7 +8,7 @@ import pytest
 
 from testbed.commands.doctor import doctor
 from testbed.commands.run import run as run_bench
-from testbed.config.bundled import bundled_path
+from testbed.config.bench import bundled_path
 from tests.closed_forms import broadcast_sum_rate
 from tests.lab.rig import BRIEF, CARRIER_HZ, GAIN_DB, assert_aligned, lab_tables, rate_at_30_db
 

@@ -183,6 +183,15 @@ def test_a_later_recording_replays_to_its_rates_on_every_curve(unpack, tmp_path,
         assert again.summary[key] == old[key], key
 
 
+def test_a_stored_replay_keeps_its_notes(unpack):
+    folder = unpack("1c73104", "recorded")
+    notes = ["This is a replay of the samples recorded in room.", "The recording is damaged."]
+    old = summary(folder)
+    old["warnings"] = [*notes, "Something that is worked out again."]
+    (folder / "summary.json").write_text(json.dumps(old))
+    assert testbed.load_run(folder).summary["notes"] == notes
+
+
 @pytest.mark.parametrize("release", RELEASES)
 def test_a_recording_is_valid_sigmf_and_gives_each_symbols_mode(unpack, release):
     path = unpack(release, "recorded") / "recordings/receiver1-part1.sigmf-meta"

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import testbed
-from testbed.storage import provenance
+from testbed.storage import manifest
 
 
 def python_in(folder, code):
@@ -37,7 +37,7 @@ def test_the_commit_is_that_of_the_packages_own_checkout_and_shows_edits(tmp_pat
         author = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
         return subprocess.check_output(["git", *author, *arguments], cwd=tmp_path, text=True)
 
-    commit, package = provenance.commit.__wrapped__, tmp_path / "testbed"
+    commit, package = manifest.commit.__wrapped__, tmp_path / "testbed"
     (installed := tmp_path / ".venv/site-packages/testbed").mkdir(parents=True)
     package.mkdir()
     (package / "cli.py").write_text("")

@@ -105,7 +105,7 @@ class Trial(Experiment):
         frames = max(2, math.ceil(LOADED_S / plan.layout.frame_s / points))
         brief = replace(experiment, placements=1, frames_per_point=frames)
         bench = replace(plan.bench, experiment=brief, receivers=entries)
-        self.plan = RunPlan(bench, plan.scheme, further=plan.further, receiver_names=(*receivers,))
+        self.plan = RunPlan(bench, plan.tested, receiver_names=(*receivers,))
         self.totals = Totals(self.plan)
         self.views = {name: View() for name in receivers}
         self.events: Counter[tuple[str, str]] = Counter()

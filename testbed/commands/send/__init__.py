@@ -31,9 +31,8 @@ from testbed.commands.send.link import (
 from testbed.commands.send.stream import Incoming, check_targets, deliver, read_file, write_stream
 from testbed.config.bench import Bench
 from testbed.config.curves import MAIN, Role
-from testbed.config.load import load_bench
 from testbed.config.overrides import Overrides
-from testbed.config.run_plan import RunPlan, load_plan
+from testbed.config.run_plan import RunPlan, load_bench, load_plan
 from testbed.control import Steps
 from testbed.control.coordinator import Coordinator
 from testbed.control.placements import go_to

@@ -11,20 +11,12 @@ import msgspec
 from testbed import migration
 from testbed.backends import CALCULATED
 from testbed.commands.sweep.grid import value_text
-from testbed.commands.sweep.table import (
-    Sweep,
-    column_of,
-    note_keys_without_effect,
-    result_columns,
-    results,
-)
-from testbed.config.curves import MAIN
+from testbed.commands.sweep.table import Sweep, note_keys_without_effect, result_columns, results
 from testbed.config.run_plan import RunPlan
 from testbed.errors import InputError
 from testbed.measurement.summary import Summary
 from testbed.report.run import load_run
-from testbed.storage.manifest import Manifest, changes, listed
-from testbed.storage.provenance import check_equalisers, software_versions
+from testbed.storage.manifest import Manifest, changes, check_equalisers, listed, versions_of
 from testbed.storage.records import FORMAT
 from testbed.storage.run_folder import BENCH, FIGURES, check_format, stored_plan
 
@@ -78,14 +70,13 @@ def point_changes(place: Path, plan: RunPlan) -> dict[str, Any]:
         stored, manifest = stored_plan(place), Manifest.read(place)
     except InputError:  # The point is missing or damaged, and will be stored again.
         return {}
-    if not (changed := changes(stored, manifest, plan)) and plan.own_equalisers:
-        check_equalisers(place, stored.bench.versions, software_versions(plan))
+    changed = changes(stored, manifest, plan)
+    if not changed and any(curve.own_equaliser for curve in plan.tested):
+        check_equalisers(place, stored.bench.versions, versions_of(plan, manifest.kind))
     return changed
 
 
-def check_same(
-    folder: Path, grid: Grid, plans: Mapping[int, RunPlan], errors: Mapping[int, str]
-) -> None:
+def check_same(folder: Path, grid: Grid, plans: Mapping[int, RunPlan | str]) -> None:
     """Refuse to resume the sweep in `folder` with other points than it began with."""
     stored, fix = Grid.read(folder), "Resume it as it began, or name another folder."
     if grid.calculated != stored.calculated:
@@ -96,13 +87,14 @@ def check_same(
     if [point.text for point in grid.points] != [point.text for point in stored.points]:
         raise InputError(f"{folder} was swept over another grid, which {GRID} lists. {fix}")
     for number, plan in plans.items():
-        if changed := point_changes(point_folder(folder, number), plan):
+        place = point_folder(folder, number)
+        if isinstance(plan, str):
+            if (place / BENCH).exists():
+                raise InputError(f"{folder} had another bench at point {number}: {plan} {fix}")
+        elif changed := point_changes(place, plan):
             if not any(isinstance(value, Path) for value in changed.values()):
                 fix = f"To resume it as it began, add {as_arguments(changed)}."
             raise InputError(f"{folder} was swept with another bench: {listed(changed)}. {fix}")
-    for number, error in errors.items():
-        if (point_folder(folder, number) / BENCH).exists():
-            raise InputError(f"{folder} began with another bench at point {number}: {error} {fix}")
 
 
 def as_arguments(values: dict[str, Any]) -> str:
@@ -149,15 +141,11 @@ def gathered(folder: Path, grid: Grid, known: Mapping[int, Summary]) -> Sweep:
 
 def save_figures(folder: Path, out: Path | None, formats: Sequence[str], stamp: bool) -> list[Path]:
     """Draw a stored sweep's figures into `out`, or else into its `figures/`."""
-    from testbed.commands.sweep.plot import QUANTITIES, quantity_figure, sweep_figure
+    from testbed.commands.sweep.plot import quantities
     from testbed.report.figures.drawing import check_formats
 
     kinds, out, done = check_formats(formats), out or folder / FIGURES, load_sweep(folder)
     if out.is_file():
         raise InputError(f"{out} is a file. Name a folder for the figures.")
-    paths = sweep_figure(done, stamp).write(out, "sweep", kinds)
-    for quantity in QUANTITIES:
-        if any(row[column_of(MAIN, quantity)] is not None for row in done.rows):
-            figure = quantity_figure(done, quantity, stamp)
-            paths += figure.write(out, quantity.replace("_", "-"), kinds)
-    return paths
+    names = ["sweep", *(quantity.replace("_", "-") for quantity in quantities(done))]
+    return [path for n in names for path in done.figure(n, stamp=stamp).write(out, n, kinds)]

@@ -5,10 +5,8 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
 
-from testbed.config.overrides import Overrides, key_values, parse_overrides
+from testbed.config.overrides import Override, parse_overrides
 from testbed.config.typed_table import shown
 from testbed.errors import InputError
 
@@ -22,16 +20,12 @@ _TOKEN = re.compile(r"""(?:^|(?<=[,\[{=]))\s*(?:"(?:\\.|[^"\\])*"|'[^']*')|[][{}
 _RANGE = re.compile(r"(-?[0-9]{1,19})\.\.(-?[0-9]{1,19})")
 
 
-@dataclass(frozen=True)
-class Point:
-    """`values` holds each varied key's validated value, and `overrides` every key that is set."""
+Point = tuple[Override, ...]
+"""A value for each varied key."""
 
-    number: int
-    values: dict[str, object]
-    overrides: dict[str, object]
 
-    def __str__(self) -> str:
-        return ", ".join(f"{key}={value_text(value)}" for key, value in self.values.items())
+def point_text(point: Point) -> str:
+    return ", ".join(f"{change.key}={value_text(change.value)}" for change in point)
 
 
 def value_text(value: object) -> str:
@@ -47,56 +41,42 @@ def value_text(value: object) -> str:
     return "unset" if value is None else str(value)
 
 
-def grid_points(vary: Vary, overrides: Overrides = (), seed: int | None = None) -> list[Point]:
-    """Every combination, numbered from 1, with the last key changing fastest."""
-    parse_overrides(overrides)  # also those that a later value of the same key replaces
-    fixed = dict(key_values(overrides)) | ({} if seed is None else {"seed": seed})
-    taken = {change.path for change in parse_overrides(fixed)}
-    given = _given_values(vary)
+def grid_points(vary: Vary, fixed: Sequence[Override] = ()) -> list[Point]:
+    """Every combination, with the last key changing fastest. No `fixed` key may be varied."""
+    pairs: list[tuple[str, object]]
+    if isinstance(vary, Mapping):
+        pairs = list(vary.items())
+    else:
+        pairs = [text.partition("=")[::2] for text in ([vary] if isinstance(vary, str) else vary)]
+    if not pairs:
+        raise InputError("nothing to vary. Give a key and its values, like scheme.users=3,4,6.")
+    given = [(key, _values(key, values)) for key, values in pairs]
     if (count := math.prod(len(values) for _, values in given)) > MAX_POINTS:
         raise InputError(
             f"--vary makes {count:,} points or more, and a sweep takes at most {MAX_POINTS:,}. "
             "Give fewer values, or split the sweep."
         )
-    axes = {}
+    axes: dict[str, list[Override]] = {}
     for written, values in given:
-        checked = [parse_overrides({written: value}, "--vary")[0] for value in values]
-        key, texts = ".".join(map(str, checked[0].path)), [value_text(c.value) for c in checked]
-        if checked[0].path in taken:
+        axis = parse_overrides([(written, value) for value in values], "--vary")
+        key = axis[0].key
+        if key in axes or any(change.key == key for change in fixed):
             raise InputError(f"--vary {key}: this key is varied or set twice. Keep one.")
-        if repeated := [text for text, count in Counter(texts).items() if count > 1]:
-            raise InputError(f"--vary {key}: {shown(repeated[0])} is given twice. Keep one.")
-        taken.add(checked[0].path)
-        axes[key] = [(value, change.value) for value, change in zip(values, checked, strict=True)]
-    return [
-        Point(
-            number,
-            {key: checked for key, (_, checked) in zip(axes, choice, strict=True)},
-            fixed | {key: value for key, (value, _) in zip(axes, choice, strict=True)},
-        )
-        for number, choice in enumerate(itertools.product(*axes.values()), 1)
-    ]
+        ((text, times),) = Counter(value_text(change.value) for change in axis).most_common(1)
+        if times > 1:
+            raise InputError(f"--vary {key}: {shown(text)} is given twice. Keep one.")
+        axes[key] = axis
+    return list(itertools.product(*axes.values()))
 
 
-def _given_values(vary: Vary) -> list[tuple[str, list[Any]]]:
-    pairs: list[tuple[str, object]]
-    if isinstance(vary, Mapping):
-        pairs = list(vary.items())
-    else:
-        texts = [vary] if isinstance(vary, str) else vary
-        pairs = [(key, values) for key, _, values in (text.partition("=") for text in texts)]
-    if not pairs:
-        raise InputError("nothing to vary. Give a key and its values, like scheme.users=3,4,6.")
-    given = []
-    for key, values in pairs:
-        listed = _with_ranges(key, _split(values)) if isinstance(values, str) else values
-        listed = listed if isinstance(listed, Iterable) else [listed]
-        given.append((key, list(itertools.islice(listed, MAX_POINTS + 1))))
-        if not key.strip() or not given[-1][1]:
-            raise InputError(
-                f"--vary {shown(key)}: write section.key=A,B,…, like scheme.users=3,4,6."
-            )
-    return given
+def _values(key: str, given: object) -> list[object]:
+    """A key's values, not yet validated. An endless iterable is read only beyond the limit."""
+    listed = _with_ranges(key, _split(given)) if isinstance(given, str) else given
+    listed = listed if isinstance(listed, Iterable) else [listed]
+    values = list(itertools.islice(listed, MAX_POINTS + 1))
+    if not key.strip() or not values:
+        raise InputError(f"--vary {shown(key)}: write section.key=A,B,…, like scheme.users=3,4,6.")
+    return values
 
 
 def _with_ranges(key: str, values: list[str]) -> Iterator[str]:

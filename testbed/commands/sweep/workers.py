@@ -18,11 +18,12 @@ from typing import Any
 
 from loky import cpu_count as cores
 
-from testbed.commands.calculate import calculate_into, calculation_plan
-from testbed.config.run_plan import load_plan
+from testbed.commands.calculate import calculate_into
 from testbed.errors import InputError, RunError
+from testbed.measurement.totals import Totals
 from testbed.runtime.workers import new_worker
-from testbed.storage.run_folder import BENCH, CHANNELS, RATES, RESULTS, SUMMARY, write_whole
+from testbed.storage.manifest import versions_of
+from testbed.storage.run_folder import CHANNELS, RATES, RESULTS, SUMMARY, stored_plan, write_whole
 
 ATTEMPTS = 3
 """A point fails when this many local workers have died while running it."""
@@ -39,14 +40,14 @@ _log = logging.getLogger("testbed")
 
 @dataclass(frozen=True)
 class Job:
-    """A point's stored `files`, and its pickled custom `equalisers` by curve name.
+    """A point's stored `files`, and its pickled custom `equalisers`.
 
     The files of its `channels` are apart from the others, because many points share them.
     """
 
     files: Files
     channels: Files
-    equalisers: dict[str, bytes]
+    equalisers: bytes
     calculate: bool
 
 
@@ -57,15 +58,13 @@ def run_job(job: Job, channels: Files, scratch: str | None) -> Files | str:
             folder = Path(temporary, "run")
             for name, content in (job.files | channels).items():
                 write_whole(folder / name, content)
-            no_network = {"network.coordinator": None, "network.keys": None}
+            plan = stored_plan(folder).with_equalisers(pickle.loads(job.equalisers))
             if job.calculate:
-                calculate_into(folder, calculation_plan(folder / BENCH, no_network))
+                calculate_into(folder, plan)
             else:
                 from testbed.commands.run import measure  # A calculation starts sooner without it.
 
-                own = {curve: pickle.loads(code) for curve, code in job.equalisers.items()}
-                plan = load_plan(folder / BENCH, no_network)
-                measure(folder, dataclasses.replace(plan, own_equalisers=own))
+                measure(folder, plan, Totals(plan), versions_of(plan, "run"))
             return {n: (folder / n).read_bytes() for n in OUTPUTS if (folder / n).exists()}
     except (InputError, RunError) as error:
         # The cause is the same message, without the advice to resume a folder that is now deleted.
@@ -156,32 +155,25 @@ def outcomes(pool: Local | Cluster, jobs: Mapping[int, Job]) -> Iterator[tuple[i
         future = wait(running, return_when=FIRST_COMPLETED).done.pop()
         slot, point = running.pop(future)
         free.append(slot)
+        outcome: Files | str
         try:
-            outcome = _outcome(future)
+            outcome = future.result()  # `run_job` catches its own errors.
         except BrokenExecutor:
             deaths[point] += 1
             outcome = f"its worker died {ATTEMPTS} times. Is memory short?"
             if deaths[point] < ATTEMPTS:
                 _log.info("The worker on point %d died. Running that point again.", point)
                 waiting.appendleft(point)
+        except (CancelledError, OSError) as error:
+            raise RunError("lost the connection to the Dask scheduler.") from error
+        except Exception as error:
+            if type(error).__name__ != "KilledWorker":  # Dask is optional, so it is not imported.
+                raise RunError(
+                    f"a worker cannot run a point: {str(error).strip()} Install the same "
+                    "bia-testbed for the scheduler and every worker."
+                ) from error
+            outcome = "it lost too many workers. Is memory short?"
         finished = point not in waiting
         fill_slots()
         if finished:
             yield point, outcome
-
-
-def _outcome(future: Future[Files | str]) -> Files | str:
-    """`run_job` catches its own errors, so any other is the workers' or the scheduler's."""
-    try:
-        return future.result()
-    except BrokenExecutor:
-        raise
-    except (CancelledError, OSError) as error:
-        raise RunError("lost the connection to the Dask scheduler.") from error
-    except Exception as error:
-        if type(error).__name__ == "KilledWorker":  # Dask is optional, so it is not imported here.
-            return "it lost too many workers. Is memory short?"
-        raise RunError(
-            f"a worker cannot run a point: {str(error).strip()} Install the same bia-testbed for "
-            "the scheduler and every worker."
-        ) from error

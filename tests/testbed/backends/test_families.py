@@ -10,8 +10,7 @@ import pytest
 from radio.families import FAMILIES
 from testbed.backends.radios import Driver
 from testbed.commands.doctor.on_air import check_streams
-from testbed.config.load import load_bench
-from testbed.config.run_plan import load_plan
+from testbed.config.run_plan import load_bench, load_plan
 from testbed.errors import InputError
 from tests.benches import Trial
 

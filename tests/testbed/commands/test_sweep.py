@@ -21,7 +21,7 @@ import testbed
 from scheme import paired
 from testbed.cli import bia
 from testbed.commands.run import run
-from testbed.commands.sweep import points, sweep, workers
+from testbed.commands.sweep import sweep, workers
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import InputError, RunError
 from testbed.report.run import load_run
@@ -178,7 +178,7 @@ def test_a_bundled_bench_resumes_with_its_stored_values_but_not_its_code(tmp_pat
         started.append(jobs)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(points, "outcomes", interrupt)
+    monkeypatch.setattr("testbed.commands.sweep.outcomes", interrupt)
     begun = {"frame.training_combs": 1, "frame.duration_ms": 10.0}
     for options in ({"overrides": begun}, {"resume": True}):
         with pytest.raises(KeyboardInterrupt):

@@ -29,7 +29,7 @@ USERS = ["scheme.users=2,3"]
     ],
 )
 def test_values_are_cut_only_at_commas_between_them(text, values):
-    found = [value for point in grid_points([text]) for value in point.values.values()]
+    found = [change.value for (change,) in grid_points([text])]
     assert [list(value) if isinstance(value, tuple) else value for value in found] == values
 
 
@@ -37,7 +37,8 @@ def test_a_mapping_gives_the_same_grid_with_the_last_key_fastest():
     typed = grid_points(["scheme.users=2,3", "seed=5,6"])
     given = grid_points({"scheme.users": range(2, 4), "seed": np.array([5, 6])})
     expected = [{"scheme.users": k, "seed": seed} for k in (2, 3) for seed in (5, 6)]
-    assert [p.values for p in typed] == [p.values for p in given] == expected
+    assert typed == given
+    assert [{change.key: change.value for change in point} for point in typed] == expected
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,7 @@ import msgspec
 import pytest
 from msgspec import inspect as types
 
-from testbed.config.bench import Bench
-from testbed.config.bundled import bundled_benches
+from testbed.config.bench import Bench, bundled_benches
 from testbed.config.typed_table import without_none
 
 PAGE = (Path(__file__).parents[3] / "docs" / "bench.md").read_text(encoding="utf-8")

@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
-from testbed.config.bundled import bundled_benches, bundled_path, write_starter
-from testbed.config.load import load_bench, read_stored_bench
+from testbed.config.bench import bundled_benches, bundled_path, read_bench, write_starter
+from testbed.config.run_plan import load_bench
 from testbed.errors import InputError
 
 CARRIER = {"radio.carrier_hz": 2.44e9}
@@ -91,7 +91,7 @@ def test_a_run_folder_does_not_hide_the_bench_of_its_name():
 )
 def test_a_starter_bench_is_a_copy_and_never_overwrites_a_file(name, written, source):
     assert write_starter(name) == Path(written)
-    assert read_stored_bench(written) == read_stored_bench(bundled_path(source))
+    assert read_bench(Path(written)) == read_bench(bundled_path(source))
     Path(written).write_text("mine")
     with pytest.raises(InputError, match="already exists"):
         write_starter(name)

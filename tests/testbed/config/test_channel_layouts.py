@@ -7,7 +7,7 @@ import pytest
 from scipy.io import loadmat, savemat
 
 import testbed
-from testbed.config.load import bench_toml
+from testbed.config.bench import bench_toml
 from testbed.config.run_plan import load_plan
 from testbed.errors import InputError
 from tests.testbed.config.channel_files import CASES, read_channels

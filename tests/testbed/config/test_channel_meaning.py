@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from radio.frame.ofdm import SUBCARRIERS
-from testbed.config.load import bench_toml
+from testbed.config.bench import bench_toml
 from testbed.config.run_plan import load_plan
 from testbed.errors import InputError
 from testbed.storage.channel_export import channel_file

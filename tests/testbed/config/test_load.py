@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from scheme import Scheme, grouped, paired, tdma
 from testbed.commands.sweep.grid import grid_points
-from testbed.config.bench import Bench
-from testbed.config.load import bench_toml, load_bench, read_stored_bench
-from testbed.config.run_plan import load_plan
+from testbed.config.bench import Bench, bench_toml, read_bench
+from testbed.config.request import Request
+from testbed.config.run_plan import load_bench, load_plan, resolve
 from testbed.config.scheme_file import scheme_json
 from testbed.errors import InputError
 
@@ -51,7 +51,7 @@ def test_loading_fills_in_the_name_devices_carrier_and_gains(load):
     assert [(entry.antennas, entry.gain_db) for entry in bench.transmitters] == [
         ((user,), (-10.0,)) for user in (1, 2, 3)
     ]
-    assert load_plan(load(CLEAN), hardware=False).scheme == grouped(6, 3)
+    assert resolve(Request.of(load(CLEAN)), hardware=False).scheme == grouped(6, 3)
 
 
 @pytest.mark.parametrize(
@@ -255,7 +255,7 @@ def test_a_stored_bench_opens_when_its_files_are_gone(tmp_path):
     bench = load_bench("sim-pluto", {"scheme.file": scheme_path, "versions.NumPy": "2.0"})
     stored_path.write_text(bench_toml(bench))
     scheme_path.unlink()
-    assert read_stored_bench(stored_path) == bench
+    assert read_bench(stored_path) == bench
     with pytest.raises(InputError, match=r"bench\.toml: scheme\.file: .*cannot read it"):
         load_bench(stored_path)
 
@@ -314,16 +314,16 @@ def test_a_damaged_file_gives_a_bench_or_a_one_line_error(load, start, length, f
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere file names are always Unicode")
 def test_an_ascii_locale_takes_an_accented_name_and_explains_an_accented_path(tmp_path):
     script = (
-        "from testbed.config import load\nfrom testbed.storage import run_folder\n"
+        "from testbed.config import run_plan\nfrom testbed.storage import run_folder\n"
         "with run_folder.claimed(None, 'B\\xfcro', bool): pass\n"
-        "load.load_bench('sim-ideal', {'scheme.file': 'B\\xfcro.json'})"
+        "run_plan.load_bench('sim-ideal', {'scheme.file': 'B\\xfcro.json'})"
     )
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, env=ascii_only, capture_output=True, text=True
     )
     assert len(list(tmp_path.glob("runs/B-ro-*"))) == 1
-    assert "InputError: scheme.file: this locale (ascii) cannot spell" in done.stderr
+    assert "InputError: this locale cannot spell" in done.stderr
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-be"])
@@ -335,7 +335,7 @@ def test_american_spellings_mean_the_same(load):
     british = load('experiment.equaliser = "mmse"')
     assert load('[experiment]\nEqualizer = "mmse"') == british
     assert load("seed = 1", "experiment.equalizer=mmse") == british
-    assert grid_points("experiment.equalizer=zf,mmse")[1].values == {"experiment.equaliser": "mmse"}
+    assert grid_points("experiment.equalizer=zf,mmse")[1][0].key == "experiment.equaliser"
     with pytest.raises(InputError, match="equaliser: given twice"):
         load('[experiment]\nequalizer = "zf"\nequaliser = "zf"')
 

@@ -1,10 +1,10 @@
 """These tests only load benches: no address in them is contacted."""
 
+import numpy as np
 import pytest
 
 import testbed
-from testbed.config.load import load_bench
-from testbed.config.run_plan import load_plan
+from testbed.config.run_plan import load_bench, load_plan
 from testbed.errors import InputError
 
 FILLED_IN = [
@@ -34,11 +34,11 @@ def load_lab(*overrides):
         (["transmitters.2.antennas=[3, 5]"], "no transmit antenna 5"),
         (["transmitters.2.gain_db=[-5]"], "one gain for each"),
         ([f"receivers.{n}.port={n}" for n in range(2, 6)], "need 1 to 4"),
-        (["receivers.1.identity=a", "receivers.2.identity=a"], "identity 'a'"),
+        (["receivers.1.identity=a", "receivers.2.identity=a"], "identity: 'a' is given twice"),
         (["scheme.construction=grouped", "scheme.modes=4"], "uses 4 modes, but 2 are listed"),
         (["antenna.pin_levels=['10', '10']"], "'10' is given twice"),
         (["experiment.power_db=[0, -10, 0]"], "power_db: .* twice"),
-        (["experiment.baselines=['tdma', 'TDMA']"], "baselines: tdma is given twice"),
+        (["experiment.baselines=['tdma', 'TDMA']"], "baselines: 'tdma' is given twice"),
         (["experiment.window_db=[30, 10]"], "the lower one first"),
         ([HOP], "hop_band_hz: missing"),
         ([HOP, "experiment.hop_band_hz=[863e6, 870e6]"], "does not hold the signal"),
@@ -124,3 +124,37 @@ def test_a_label_that_is_too_long_or_another_curves_is_refused(overrides, key):
 def test_a_stored_bench_keeps_the_labels_with_which_it_ran(tmp_path):
     (path := tmp_path / "b.toml").write_text('scheme.label = "TDMA"\nversions.numpy = "2"')
     assert load_bench(path, ["seed=2"]).scheme.label == "TDMA"
+
+
+@pytest.fixture
+def three_placements(tmp_path):
+    np.save(tmp_path / "h.npy", np.random.default_rng(0).normal(size=(3, 2, 2, 2, 2)) @ [1, 1j])
+    return {"scheme.users": 2, "simulator.channel_file": tmp_path / "h.npy"}
+
+
+@pytest.mark.parametrize("command", [testbed.run, testbed.calculate])
+def test_hops_over_given_channels_are_refused(command, three_placements, tmp_path):
+    hops = {"experiment.move": "hop", "experiment.hop_band_hz": [902e6, 928e6]}
+    with pytest.raises(InputError, match=r"experiment\.move"):
+        command("sim-ideal", tmp_path / "out", overrides=three_placements | hops)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_stored_bench_may_hop_over_its_own_channels(three_placements, tmp_path):
+    run = testbed.calculate("sim-ideal", tmp_path / "out", overrides=three_placements, report=False)
+    hop = 'move = "hop"\nhop_band_hz = [902e6, 928e6]'
+    (path := run.folder / "bench.toml").write_text(path.read_text().replace('move = "prompt"', hop))
+    assert load_plan(path).bench.experiment.move == "hop"
+    with pytest.raises(InputError, match=r"experiment\.move"):
+        load_plan(path, three_placements)
+
+
+@pytest.mark.parametrize("asked", [{}, {"experiment.placements": 4}])
+def test_a_calculation_says_that_a_file_is_short_only_if_more_was_asked(
+    three_placements, tmp_path, caplog, asked
+):
+    run = testbed.calculate(
+        "sim-ideal", tmp_path / "out", overrides=three_placements | asked, report=False
+    )
+    assert run.summary["placements"] == 3
+    assert ("no more are run" in caplog.text) == bool(asked)

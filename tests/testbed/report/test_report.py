@@ -186,7 +186,7 @@ def test_a_large_scheme_of_four_modes_on_real_radios_is_labelled_over_the_air(tm
     overrides = {"scheme.construction": "grouped", "scheme.modes": 4, "scheme.users": 4}
     plan, totals = made_up(overrides | {"experiment.power_db": [0]}, 1)
     totals.add(Radios({"receiver 1": "104473"}, {}))
-    lab = RunPlan(msgspec.structs.replace(plan.bench, backend="lab"), plan.scheme)
+    lab = RunPlan(msgspec.structs.replace(plan.bench, backend="lab"), plan.tested)
     totals.plan = lab
     page = reported(tmp_path, lab, totals)
     assert page.text.startswith("over the air") and "most alike modes" in page.text

@@ -22,10 +22,10 @@ from testbed.config.run_plan import load_plan
 from testbed.control.placements import carrier_at
 from testbed.errors import InputError, RunError
 from testbed.report.run import load_run
-from testbed.storage import iq_recording
+from testbed.storage import recordings
+from testbed.storage.recordings import write_metadata
 from testbed.storage.records import Channel, FrameResult, Gap, Part, Placed, Radios, Snapshot
 from testbed.storage.run_folder import ResultLog, read_records, stored_plan
-from testbed.storage.sigmf_meta import write_metadata
 from tests.benches import bia
 
 QUIET = {"processes": False, "report": False}
@@ -49,7 +49,7 @@ def decoded(folder, receiver=0):
 
 
 def recording(folder, receiver=0, part=1):
-    loaded = sigmf.fromfile(str(iq_recording.data_path(folder, receiver, part).with_suffix("")))
+    loaded = sigmf.fromfile(str(recordings.data_path(folder, receiver, part).with_suffix("")))
     loaded.validate()
     return loaded
 
@@ -102,7 +102,7 @@ def copy(pluto, tmp_path):
 def test_a_disk_without_room_is_refused(tmp_path):
     plan = load_plan("sim-pluto", {"experiment.frames_per_point": 1_000_000})
     with pytest.raises(RunError, match="MB free"):
-        iq_recording.check_room(tmp_path / "new" / "run", plan, 100_000)
+        recordings.check_room(tmp_path / "new" / "run", plan, 100_000)
 
 
 @pytest.mark.filterwarnings("error")
@@ -210,7 +210,7 @@ def test_a_labs_evidence_follows_its_radios_into_metadata_and_replay(copy, seria
 def test_ten_times_the_frames_take_no_more_memory_to_annotate(pluto, tmp_path):
     plan, (frame, user) = stored_plan(pluto.folder), decoded(pluto.folder)[0]
     size, peaks = plan.layout.samples, []
-    (path := iq_recording.data_path(tmp_path, 0, 1)).parent.mkdir()
+    (path := recordings.data_path(tmp_path, 0, 1)).parent.mkdir()
     path.touch()
     for count in (200, 2000):
         frames = [
@@ -275,7 +275,7 @@ def test_the_command_replays_with_mmse_and_leaves_the_run_as_it_was(pluto, tmp_p
 @pytest.mark.filterwarnings("error")
 def test_a_truncated_recording_gives_the_frames_that_it_has(pluto, copy, tmp_path):
     frames = decoded(copy)
-    os.truncate(iq_recording.data_path(copy, 0, 1), 4 * frames[-20][1].start + 400)
+    os.truncate(recordings.data_path(copy, 0, 1), 4 * frames[-20][1].start + 400)
     again = replay(copy, tmp_path / "out", report=False)
     assert len(decoded(again.folder)) == len(frames) - 20
     assert len(decoded(again.folder, receiver=1)) == len(frames)
@@ -286,7 +286,7 @@ def test_a_truncated_recording_gives_the_frames_that_it_has(pluto, copy, tmp_pat
 
 
 def test_a_missing_recording_leaves_the_others_frames_and_no_dof(copy, tmp_path):
-    iq_recording.data_path(copy, 0, 1).unlink()
+    recordings.data_path(copy, 0, 1).unlink()
     again = replay(copy, tmp_path / "out", report=False)
     assert decoded(again.folder, receiver=2) == [
         (replace(frame, users=frame.users[1:]), user) for frame, user in decoded(copy, receiver=2)
@@ -297,7 +297,7 @@ def test_a_missing_recording_leaves_the_others_frames_and_no_dof(copy, tmp_path)
 
 
 def overwrite(folder, start, raw):
-    with iq_recording.data_path(folder, 0, 1).open("r+b") as file:
+    with recordings.data_path(folder, 0, 1).open("r+b") as file:
         file.seek(4 * start)
         file.write(raw)
 
@@ -309,9 +309,7 @@ def test_overwritten_frames_are_lost_and_spoil_no_other_placement(pluto, copy, t
     raw = {
         "zeros": bytes(4 * size),
         "noise": np.random.default_rng(1).integers(-200, 200, 2 * size, "<i2").tobytes(),
-        "later frames": iq_recording.data_path(copy, 0, 1).read_bytes()[4 * starts[6] :][
-            : 4 * size
-        ],
+        "later frames": recordings.data_path(copy, 0, 1).read_bytes()[4 * starts[6] :][: 4 * size],
     }
     overwrite(copy, starts[3], raw[damage])
     again = replay(copy, tmp_path / "out", report=False)

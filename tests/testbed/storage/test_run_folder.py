@@ -13,7 +13,7 @@ import testbed
 from scheme import hadamard, paired
 from testbed import InputError, RunError
 from testbed.config.run_plan import load_plan
-from testbed.storage import provenance, run_folder
+from testbed.storage import manifest, run_folder
 from tests.disks import fill_disk
 from tests.testbed.commands.test_own_equaliser import MODULE
 from tests.testbed.config.channel_files import CASES
@@ -126,7 +126,7 @@ def test_a_touchstone_folder_is_copied_with_the_run(tmp_path):
     source = shutil.copytree(CASES / "channels/vna", tmp_path / "vna")
     keys = {"simulator.channel_file": source, "simulator.channel_scale": "unit"}
     plan = load_plan("sim-ideal", keys)
-    run_folder.store_plan(tmp_path / "run", plan, "run", {})
+    run_folder.store_plan(tmp_path / "run", plan, "run")
     shutil.rmtree(source)
     assert np.array_equal(load_plan(tmp_path / "run/bench.toml").channels, plan.channels)
 
@@ -148,9 +148,9 @@ def test_the_report_shows_the_notes_as_text_with_the_command_and_the_versions(fi
 
 
 def test_a_bench_with_radios_records_their_libraries(monkeypatch):
-    monkeypatch.setattr(provenance.radios, "check_libraries", lambda _, nodes: ", ".join(nodes))
+    monkeypatch.setattr(manifest.radios, "check_libraries", lambda _, nodes: ", ".join(nodes))
     plan = load_plan("emulated")
-    assert provenance.driver_versions(plan)["radio-libraries"] == ", ".join(plan.nodes)
+    assert manifest.versions_of(plan, "run")["radio-libraries"] == ", ".join(plan.nodes)
 
 
 def test_another_runs_results_and_missing_ones_are_named_and_a_resume_measures_them(folder):

@@ -1,10 +1,11 @@
-"""The metadata half of each SigMF recording. bia.sigmf-ext.md says what it means."""
+"""Each receiver's raw samples, as a SigMF recording. bia.sigmf-ext.md describes its metadata."""
 
 import bisect
 import heapq
 import itertools
 import json
 import re
+import shutil
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -13,19 +14,26 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from sigmf import SigMFFile
 
 from radio.arrays import Whole
+from radio.device import Samples
 from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
 from testbed import migration
 from testbed.backends import evidence_of
 from testbed.config.run_plan import RunPlan
 from testbed.control.placements import carrier_at
-from testbed.errors import InputError
-from testbed.protocol.messages import Decoding
-from testbed.storage import iq_recording
+from testbed.errors import InputError, RunError
+from testbed.protocol.messages import RECORDED_FULL_SCALE, Decoding
 from testbed.storage.records import AnyRecord, FrameResult, Gap, Part, Radios, Stamp
-from testbed.storage.run_folder import read_records, stored_plan, write_whole, writing
+from testbed.storage.run_folder import disk_error, read_records, stored_plan, write_whole, writing
+
+FOLDER = "recordings"
+SAMPLE_BYTES = {"ci16_le": 4, "cf32_le": 8}
+FULL_SCALE = {"ci16_le": RECORDED_FULL_SCALE, "cf32_le": 1}
+
+# To estimate a recording's size: the air time of the first lock, and of the start of each pass.
+LOCK_S = 5.0
+PASS_OVERHEAD_S = 0.8
 
 EXTENSION = {"name": "bia", "version": "1.1.0", "optional": True}
 DESCRIPTION = Path(__file__).with_name("bia.sigmf-ext.md")
@@ -38,12 +46,79 @@ Fields = dict[str, Any]
 Own = TypeVar("Own", Gap, Stamp)
 
 
+def data_path(folder: Path, receiver: int, part: int) -> Path:
+    """The data file of a receiver (from 0) in a part (from 1) of a run."""
+    return folder / FOLDER / f"receiver{receiver + 1}-part{part}.sigmf-data"
+
+
+def datatype(plan: RunPlan) -> str:
+    """The SigMF datatype: 16-bit integers if they hold the ADC's samples exactly, else floats."""
+    bench = plan.bench
+    integers = bench.backend != "sim" or 0 < bench.simulator.converter_bits <= 12
+    scales = {plan.family(name).adc_full_scale for name in plan.receivers}
+    return "ci16_le" if integers and scales == {RECORDED_FULL_SCALE} else "cf32_le"
+
+
+def check_room(folder: Path, plan: RunPlan, placements: int) -> None:
+    """Refuse to record what the disk under `folder` cannot hold."""
+    experiment = plan.bench.experiment
+    frames = len(plan.curves) * len(experiment.power_db) * experiment.frames_per_point
+    air_s = LOCK_S + placements * len(plan.passes) * (
+        frames * plan.layout.frame_s + PASS_OVERHEAD_S
+    )
+    samples = air_s * plan.layout.sample_rate_hz * len(plan.receivers)
+    existing = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
+    needed, free = samples * SAMPLE_BYTES[datatype(plan)], shutil.disk_usage(existing).free
+    if needed > free:
+        raise RunError(
+            f"recording needs about {needed / 1e6:,.0f} MB, and the disk under {existing} has "
+            f"{free / 1e6:,.0f} MB free. Make room, or measure fewer placements."
+        )
+
+
+def read_samples(path: Path, kind: str, start: int, count: int) -> Samples | None:
+    """Reads samples of datatype `kind` at the receiver's scale, or None if any is missing."""
+    size = SAMPLE_BYTES[kind]
+    try:
+        with path.open("rb") as file:
+            file.seek(start * size)
+            raw = file.read(count * size)
+    except OSError:
+        return None
+    if len(raw) < count * size:
+        return None
+    components = np.frombuffer(raw, "<i2" if kind == "ci16_le" else "<f4").astype(np.float32)
+    components /= FULL_SCALE[kind]
+    return components.view(np.complex64)
+
+
+class Recorder:
+    """Records one part of a run. A sample's index in its file is the receiver's sample count."""
+
+    def __init__(self, folder: Path, plan: RunPlan, part: int) -> None:
+        self.datatype = datatype(plan)
+        self.whole = self.datatype == "ci16_le"
+        self._paths = [data_path(folder, n, part) for n in range(len(plan.receivers))]
+
+    def append(self, receiver: int, samples: bytes) -> tuple[int, int]:
+        """Append to a receiver's file. Returns the first new sample's index, and their number."""
+        path, size = self._paths[receiver], SAMPLE_BYTES[self.datatype]
+        try:
+            path.parent.mkdir(exist_ok=True)
+            with path.open("ab") as file:
+                start = file.tell()
+                file.write(samples)
+        except OSError as error:
+            raise disk_error(path, error) from error
+        return start // size, len(samples) // size
+
+
 def write_metadata(folder: Path, plan: RunPlan) -> None:
     """Write a `.sigmf-meta` beside each `.sigmf-data` of a run, from the run's results."""
-    if not (folder / iq_recording.FOLDER).is_dir():
+    if not (folder / FOLDER).is_dir():
         return
     parts = [part for part in read_records(folder) if isinstance(part, Part) and part.datatype]
-    write_whole(folder / iq_recording.FOLDER / DESCRIPTION.name, DESCRIPTION.read_bytes())
+    write_whole(folder / FOLDER / DESCRIPTION.name, DESCRIPTION.read_bytes())
     for part, receiver in itertools.product(parts, range(len(plan.receivers))):
         if (recording := Recording(folder, plan, part, receiver)).data.is_file():
             recording.write()
@@ -80,26 +155,6 @@ def symbol_modes(recording: str | Path) -> tuple[Whole, Whole]:
         ) from error
 
 
-class _Streamed(list[Fields]):
-    """A list whose items are generated as `json.dump` reads it. It stores only the first."""
-
-    def __init__(self, items: Iterator[Fields]) -> None:
-        super().__init__(itertools.islice(items, 1))
-        self._rest = items
-
-    def __iter__(self) -> Iterator[Fields]:
-        return itertools.chain(self[:1], self._rest)
-
-
-class _LongFile(SigMFFile):  # type: ignore[misc]  # sigmf has no types
-    """The library would hold three copies of every annotation, and a long run has 100,000."""
-
-    annotations: Iterator[Fields]
-
-    def ordered_metadata(self) -> Fields:
-        return dict(super().ordered_metadata(), annotations=_Streamed(self.annotations))
-
-
 @dataclass(frozen=True)
 class Recording:
     """What a run's results say of one receiver's samples in one part."""
@@ -111,18 +166,23 @@ class Recording:
 
     @property
     def data(self) -> Path:
-        return iq_recording.data_path(self.folder, self.receiver, self.part.number)
+        return data_path(self.folder, self.receiver, self.part.number)
 
     @cached_property
     def _samples(self) -> int:
-        return self.data.stat().st_size // iq_recording.SAMPLE_BYTES[self.part.datatype]
+        return self.data.stat().st_size // SAMPLE_BYTES[self.part.datatype]
 
     def write(self) -> None:
-        meta = _LongFile(global_info=self._global())
-        meta.get_captures().extend(c for c in self._captures() if c[START] < self._samples)
-        meta.annotations = self.annotations()
+        """The annotations are streamed, since a long run has 100,000."""
+        from sigmf import SigMFFile  # Only a run that records pays for this import.
+
+        stated = json.dumps(SigMFFile(global_info=self._global()).get_global_info(), indent=1)
+        captures = json.dumps([c for c in self._captures() if c[START] < self._samples], indent=1)
         with writing(self.data.with_suffix(".sigmf-meta"), "w") as file:
-            meta.dump(file)
+            file.write(f'{{"global": {stated},\n"captures": {captures},\n"annotations": [')
+            for n, annotation in enumerate(self.annotations()):
+                file.write(f"{',' if n else ''}\n{json.dumps(annotation)}")
+            file.write("\n]}\n")
 
     def annotations(self) -> Iterator[Fields]:
         """The annotations that lie wholly within the file, ordered by start as SigMF requires."""
@@ -257,7 +317,7 @@ class Recording:
             "bia:receiver": self.receiver + 1,
             "bia:part": self.part.number,
             "bia:started": self.part.started,
-            "bia:full_scale": iq_recording.FULL_SCALE[self.part.datatype],
+            "bia:full_scale": FULL_SCALE[self.part.datatype],
             "bia:symbol_samples": self.plan.layout.symbol_samples,
             "bia:prefix_samples": self.plan.layout.prefix_samples,
         }
