@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Protocol
 
 from serial import SerialBase
 
-import testbed
 from antenna_ctrl.driver import open_port
 from radio.device import Identity, RadioError, ReceiveRadio, TransmitRadio
 from radio.guard import guarded_by
@@ -72,16 +71,6 @@ def check_libraries(plan: Plan, nodes: Iterable[str]) -> str:
 def identify(plan: Plan, node: str) -> Identity:
     """Read the identity of a node's radio, without changing any of its settings."""
     return _driver(plan, node).identify(plan.uri(node), node, plan.bench.network.deadline_s)
-
-
-def node_versions(plan: Plan, node: str, unit: Identity) -> dict[str, str]:
-    """The model and firmware of a node's radio, and the software on this host that drives it."""
-    return {
-        "model": unit.model,
-        "firmware": unit.firmware,
-        "radio-libraries": check_libraries(plan, [node]),
-        "bia-testbed": testbed.__version__,
-    }
 
 
 def open_transmitter(plan: Plan, node: str) -> TransmitRadio:

@@ -5,15 +5,13 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 from dataclasses import dataclass
-from socket import socket
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
 from antenna_ctrl.driver import ControllerError
 from radio.device import RadioError
-from simulator.lockstep import Delivery, Exchange, Request, Wire
-from simulator.lockstep import SimRadio as SimRadio
+from simulator.lockstep import Delivery, Exchange, Request, SimRadio, Wire
 from testbed.backends import radios
 from testbed.errors import RunError
 
@@ -23,6 +21,8 @@ if TYPE_CHECKING:
     from simulator.emulator import Emulator
     from testbed.config.plan import Plan
     from testbed.config.run_plan import RunPlan
+
+__all__ = ["Delivery", "Exchange", "Request", "SimRadio", "Wire"]
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,7 @@ class Addresses:
 
     def applied_to(self, plan: Plan) -> Plan:
         """The plan with these addresses."""
-        bench = plan.bench
-        uris = iter(self.uris)
+        bench, uris = plan.bench, iter(self.uris)
         transmitters = tuple(replace(entry, uri=next(uris)) for entry in bench.transmitters)
         receivers = tuple(
             replace(entry, uri=next(uris), port=port)
@@ -69,16 +68,6 @@ def build_air(plan: RunPlan, firmware: bool) -> Air:
     return Air(bench.simulator, rig, bench.seed, board, plan.channels)
 
 
-def exchange(plan: RunPlan) -> Exchange:
-    """The air of the `sim` backend."""
-    return Exchange(build_air(plan, firmware=False))
-
-
-def air_wire(end: socket) -> Wire[Request]:
-    """The air's end of the wire to a `sim` node in another process."""
-    return Wire(end, Request)
-
-
 def emulator(plan: RunPlan, patience_s: float) -> tuple[Emulator, Addresses]:
     """Virtual radios and controllers for a bench. A patience of 0 is real time."""
     from simulator.emulator import Emulator
@@ -105,8 +94,3 @@ def sim_radio(plan: Plan, node: str) -> SimRadio:
         gain_db = tuple(gain - family.full_output_db for gain in settings.gain_db)
         settings = dataclasses.replace(settings, gain_db=gain_db)
     return SimRadio(settings, family)
-
-
-def radio_wire(end: socket) -> Wire[Delivery]:
-    """A `sim` node's end of its wire to the air."""
-    return Wire(end, Delivery)

@@ -11,7 +11,6 @@ whose nodes are all local makes new keys in memory. Remote nodes need keys that 
 import contextlib
 import functools
 import os
-import re
 import socket
 import time
 import uuid
@@ -25,6 +24,7 @@ import filelock
 import platformdirs
 import zmq
 import zmq.auth
+from msgspec import Raw
 from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils.monitor import recv_monitor_message
 
@@ -37,8 +37,19 @@ from testbed.protocol.messages import Envelope, Message, Order, Receipt, Report,
 COORDINATOR = "coordinator"
 NODE = "node"
 
-_KEY = re.compile(rb"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
-"""32 bytes in Z85."""
+LINGER_MS = 300
+MAX_MESSAGE_BYTES = 1 << 26
+
+DEAD_CONNECTION_MS = 1000
+"""A connection that is silent for this long is reopened. TCP would back off for far longer."""
+
+MAX_DISCONNECTIONS = 3
+"""This many disconnections by a running coordinator imply wrong keys. Its start may cause two."""
+
+_COPY_KEYS = "Copy the coordinator's network.keys folder, which `bia keys` makes, to every host."
+_WRONG_KEYS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+_DISCONNECTED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+_ZMTP_SIGNATURE = b"\xff"
 
 
 @dataclass(frozen=True)
@@ -74,59 +85,27 @@ def new_credentials() -> tuple[Credentials, Credentials]:
 def stored_credentials(folder: str | Path, role: str) -> Credentials:
     """The credentials of `role` in a folder that `make_keys` wrote."""
     path = Path(folder, f"{role}.key_secret")
-    public, secret = _load(path)
-    if not secret or _public_of(secret) != public:
-        raise InputError(f"network.keys: {path} holds no valid secret key. {_fix(path)}")
-    peer, _ = _load(Path(folder, f"{NODE if role == COORDINATOR else COORDINATOR}.key"))
+    try:
+        secret = zmq.auth.load_certificate(path)[1] or b""
+        public = zmq.curve_public(secret)
+        path = Path(folder, f"{NODE if role == COORDINATOR else COORDINATOR}.key")
+        peer, _ = zmq.auth.load_certificate(path)
+        zmq.curve_public(peer)  # This fails unless it is 32 bytes in Z85.
+    except (OSError, ValueError, IndexError, zmq.ZMQError) as error:
+        raise InputError(
+            f"network.keys: cannot read a key from {path}. Make keys with `bia keys {folder}` on "
+            "the coordinator's host, and copy them to the others."
+        ) from error
     return Credentials(public, secret, peer)
 
 
 def key_folder(plan: Plan) -> Path:
-    """`network.keys`, or else this user's own keys, which all their commands on this host share."""
+    """`network.keys`, or else this user's keys, which all their commands on this host share."""
     if plan.bench.network.keys:
         return Path(plan.bench.network.keys)
     folder = platformdirs.user_config_path("bia-testbed", ensure_exists=True) / "keys"
     with filelock.FileLock(folder.with_suffix(".lock")):
         return folder if folder.exists() else make_keys(folder)
-
-
-def _load(path: Path) -> tuple[bytes, bytes | None]:
-    try:
-        public, secret = zmq.auth.load_certificate(path)
-    except (OSError, ValueError, IndexError) as error:
-        raise InputError(f"network.keys: cannot read a key from {path}. {_fix(path)}") from error
-    if not _KEY.fullmatch(public):
-        raise InputError(f"network.keys: the key in {path} is damaged. {_fix(path)}")
-    return public, secret
-
-
-def _public_of(secret: bytes) -> bytes | None:
-    try:
-        return zmq.curve_public(secret)
-    except (ValueError, zmq.ZMQError):
-        return None
-
-
-def _fix(path: Path) -> str:
-    return (
-        f"Make keys with `bia keys {path.parent}` on the coordinator's host, and copy them to "
-        "the others."
-    )
-
-
-LINGER_MS = 300
-MAX_MESSAGE_BYTES = 1 << 26
-
-DEAD_CONNECTION_MS = 1000
-"""A connection that is silent for this long is reopened. TCP would back off for far longer."""
-
-MAX_DISCONNECTIONS = 3
-"""This many disconnections by a running coordinator imply wrong keys. Its start may cause two."""
-
-_COPY_KEYS = "Copy the coordinator's network.keys folder, which `bia keys` makes, to every host."
-_WRONG_KEYS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-_DISCONNECTED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-_ZMTP_SIGNATURE = b"\xff"
 
 
 def _host_and_port(address: str) -> tuple[str, str]:
@@ -196,8 +175,10 @@ class Delivery:
         return Receipt(number, self._received, self._asked, self._answered)
 
 
-def _is_next(delivery: Delivery, envelope: Envelope) -> bool:
-    return not envelope.receipt or delivery.take(envelope.receipt, empty=not envelope.messages)
+def _due(delivery: Delivery, envelope: Envelope) -> list[Raw]:
+    """An envelope's messages if it is next in sequence. A refusal has no number, and always is."""
+    receipt, sent = envelope.receipt, envelope.messages
+    return sent if not receipt or delivery.take(receipt, empty=not sent) else []
 
 
 @dataclass(frozen=True)
@@ -231,16 +212,18 @@ class _End:
             events |= recv_monitor_message(self._monitor)["event"]
         return events
 
-    def _arrivals(self, timeout_s: float | None) -> list[list[bytes]]:
-        """Every queued message, after up to `timeout_s` for the first. None blocks for one."""
-        if timeout_s is None:
-            return [self._socket.recv_multipart()]
+    def _arrivals(self, timeout_s: float | None) -> list[tuple[bytes, Envelope]]:
+        """Each queued send and its peer, after up to `timeout_s`. None blocks for one send."""
         arrived = []
-        if self._socket.poll(round(timeout_s * 1000)):
+        if timeout_s is None:
+            arrived.append(self._socket.recv_multipart())
+        elif self._socket.poll(round(timeout_s * 1000)):
             with contextlib.suppress(zmq.Again):
                 while True:
                     arrived.append(self._socket.recv_multipart(zmq.NOBLOCK))
-        return arrived
+        return [
+            (sent[0], each) for sent in arrived for each in messages.unpack(Envelope, sent[-1:])
+        ]
 
 
 class Hub(_End):
@@ -266,11 +249,10 @@ class Hub(_End):
     def receive(self, timeout_s: float) -> list[tuple[str, list[Report]]]:
         """The reports of each message from an expected node. Anything else is dropped."""
         received = []
-        for peer, *parts in self._arrivals(timeout_s):
-            envelope = messages.unpack(parts[-1])
-            if envelope and peer not in self._refused and self._admit(peer, envelope):
-                due = _is_next(self._deliveries[envelope.sender], envelope)
-                received.append((envelope.sender, messages.reports(envelope) if due else []))
+        for peer, envelope in self._arrivals(timeout_s):
+            if peer not in self._refused and self._admit(peer, envelope):
+                due = _due(self._deliveries[envelope.sender], envelope)
+                received.append((envelope.sender, messages.unpack(Report, due)))
         if self._failed_handshakes() & _WRONG_KEYS:
             self._note(f"A peer is refused: it does not hold this bench's keys. {_COPY_KEYS}")
         return received
@@ -304,7 +286,7 @@ class Hub(_End):
     def _admit(self, peer: bytes, envelope: Envelope) -> bool:
         name = envelope.sender
         if envelope.protocol != messages.PROTOCOL:
-            reason = _mismatch(name[:40], envelope.protocol, messages.PROTOCOL)
+            reason = _mismatch(name, envelope.protocol, messages.PROTOCOL)
         elif name not in self._expected:
             reason = "the coordinator's bench has no such node. Use the same bench on every host."
         elif self._peers.get(name) == peer:
@@ -317,7 +299,7 @@ class Hub(_End):
             self._peers[name] = peer
             self._deliveries[name] = Delivery(functools.partial(self._transmit, peer))
             return True
-        self._send_refusal(peer, f"{name[:40]} is refused: {reason}")
+        self._send_refusal(peer, f"{name} is refused: {reason}")
         return False
 
     def _send_refusal(self, peer: bytes, reason: str) -> None:
@@ -366,14 +348,12 @@ class Spoke(_End):
     def receive(self, timeout_s: float | None) -> list[Order]:
         """The well-formed orders that have arrived. A time-out of None blocks for one message."""
         orders: list[Order] = []
-        for parts in (arrivals := self._arrivals(timeout_s)):
-            if envelope := messages.unpack(parts[-1]):
-                if envelope.protocol != messages.PROTOCOL:
-                    reason = _mismatch(self._name, messages.PROTOCOL, envelope.protocol)
-                    raise RunError(f"{self._name} is refused: {reason}")
-                self._received_at, self.joined = time.monotonic(), True
-                if _is_next(self._delivery, envelope):
-                    orders += messages.orders(envelope)
+        for _, envelope in (arrivals := self._arrivals(timeout_s)):
+            if envelope.protocol != messages.PROTOCOL:
+                reason = _mismatch(self._name, messages.PROTOCOL, envelope.protocol)
+                raise RunError(f"{self._name} is refused: {reason}")
+            self._received_at, self.joined = time.monotonic(), True
+            orders += messages.unpack(Order, _due(self._delivery, envelope))
         if not arrivals and self._keys_refused():
             raise RunError(
                 f"{self._name} is refused by {self._address}: the keys do not match. {_COPY_KEYS}"

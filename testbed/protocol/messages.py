@@ -4,9 +4,12 @@ The link's latency is too large and variable to time a slot, so orders name fram
 No order to a transmitter can hold a channel estimate: the types below are all that it is sent.
 """
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterable, Sequence
 from enum import StrEnum
-from typing import Annotated, TypeAlias, TypeVar
+from functools import reduce
+from operator import or_
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
@@ -47,7 +50,15 @@ class Message(Struct, frozen=True, tag=True, array_like=True):
     """Anything that crosses the control link. A class's name is its tag on the wire."""
 
 
-class Beacon(Message, frozen=True):
+class Order(Message, frozen=True):
+    """A message from the coordinator."""
+
+
+class Report(Message, frozen=True):
+    """A message to the coordinator."""
+
+
+class Beacon(Order, frozen=True):
     """To a transmitter: remove this delay and CFO, then send only preamble and frame ID.
 
     With `write_crystal`, the CFO is removed by the radio's crystal setting. With `silent`,
@@ -62,7 +73,7 @@ class Beacon(Message, frozen=True):
     silent: bool = False
 
 
-class Search(Message, frozen=True):
+class Search(Order, frozen=True):
     """To a receiver: hold the antenna still and report this round's beacons.
 
     `crystal_offset_hz` is first removed by the radio's crystal setting.
@@ -73,19 +84,19 @@ class Search(Message, frozen=True):
     crystal_offset_hz: Hertz | None = None
 
 
-class Listen(Message, frozen=True):
-    """To a searching receiver: survey the beacons; then, with `silent`, the silence, and report."""
+class Listen(Order, frozen=True):
+    """To a searching receiver: measure the beacons. With `silent`, add the silence and report."""
 
     silent: bool
 
 
-class Follow(Message, frozen=True):
+class Follow(Order, frozen=True):
     """To all: the transmitters are aligned. With `steady`, idle frames carry the tone."""
 
     steady: bool
 
 
-class Steer(Message, frozen=True):
+class Steer(Order, frozen=True):
     """To a transmitter: the correction that frame `number` should have had, and its trend."""
 
     number: Count
@@ -101,10 +112,10 @@ class Payload(Struct, frozen=True, array_like=True):
     blocks: tuple[bytes, ...] = ()
 
 
-class Assign(Message, frozen=True):
+class Assign(Order, frozen=True):
     """To all: frame `number` has the power that `tag` names.
 
-    In a transfer, a transmitter is given `payloads` for its own users, and sends test data in
+    In a transfer, a transmitter is given `payloads` for the users it serves, and sends test data in
     place of an empty one. A receiver is given every user's, without the blocks.
     """
 
@@ -113,7 +124,7 @@ class Assign(Message, frozen=True):
     payloads: tuple[Payload, ...] = ()
 
 
-class Prepare(Message, frozen=True):
+class Prepare(Order, frozen=True):
     """To a receiver: measure `user` (None to stand by), and report `ticket` once ready.
 
     `level` sets the gain anew, `snapshots` asks for constellations, and `blocks` says that
@@ -128,29 +139,29 @@ class Prepare(Message, frozen=True):
     placement: Count = 0
 
 
-class Hold(Message, frozen=True):
+class Hold(Order, frozen=True):
     """To a receiver: keep the antenna in mode 1 and measure without its lock, or release it."""
 
     held: bool
 
 
-class Pause(Message, frozen=True):
+class Pause(Order, frozen=True):
     """To all: a transmitter closes its radio until `Open`, and a receiver waits for `Search`."""
 
 
-class Record(Message, frozen=True):
+class Record(Order, frozen=True):
     """To a receiver: send every sample too; with `whole`, as the converter's 16-bit numbers."""
 
     whole: bool
 
 
-class Move(Message, frozen=True):
+class Move(Order, Report, frozen=True):
     """To the air: go to this placement. The air sends it back when it has."""
 
     placement: Count
 
 
-class Place(Message, frozen=True):
+class Place(Order, frozen=True):
     """To the air: put this receiver's first antenna here in the room, until the next `Move`."""
 
     receiver: Index
@@ -158,34 +169,39 @@ class Place(Message, frozen=True):
     y_m: Metres
 
 
-class Watch(Message, frozen=True):
+class Watch(Order, frozen=True):
     """To a receiver: report `points` and a `Spectrum` too."""
 
 
-class Stop(Message, frozen=True):
+class Stop(Order, frozen=True):
     """To all: fall silent and end. `reason` is empty if all went well."""
 
     reason: str = ""
 
 
-class Open(Message, frozen=True):
+class Open(Order, frozen=True):
     """To all: every radio has answered, and none has two roles. Set yours up."""
 
 
-class Opened(Message, frozen=True):
+class Opened(Report, frozen=True):
     """A node's devices are set up. It transmits nothing yet."""
 
 
-class Hello(Message, frozen=True):
-    """A node's first message, which says what radio it found. It has written no setting yet."""
+class Hello(Report, frozen=True):
+    """A node's first message, which says what radio it found. It has written no setting yet.
+
+    An emulated air gives the `uris` and `ports` of the devices that it serves.
+    """
 
     digests: dict[str, str]
     serial: str = ""
     crystal_setting_hz: int | None = None
     versions: dict[str, str] = {}
+    uris: tuple[str, ...] = ()
+    ports: tuple[str, ...] = ()
 
 
-class Failed(Message, frozen=True):
+class Failed(Report, frozen=True):
     """A node's last message, which says why it failed."""
 
     reason: str
@@ -199,7 +215,7 @@ class Applied(Struct, frozen=True, array_like=True):
     added_samples: Delay
 
 
-class TransmitterStatus(Message, frozen=True):
+class TransmitterStatus(Report, frozen=True):
     """`next_frame` is the first frame not yet built. `applied` has those built since the last."""
 
     next_frame: int
@@ -212,7 +228,7 @@ HELD = "HELD"
 """A `ReceiverStatus.antenna` beside the names of the lock's states: a `Hold` has taken effect."""
 
 
-class ReceiverStatus(Message, frozen=True):
+class ReceiverStatus(Report, frozen=True):
     """`samples` is this receiver's clock. `next_frame` is the first not yet reported on, or None
     while it follows no frames. `steady_frame` is the first that is received at `gain_db`."""
 
@@ -237,7 +253,7 @@ class Sighted(Struct, frozen=True, array_like=True):
     variance_hz2: Variance
 
 
-class Sightings(Message, frozen=True):
+class Sightings(Report, frozen=True):
     """The beacons of one round that a receiver found in one search."""
 
     round: Count
@@ -280,7 +296,7 @@ class Decoding(Struct, frozen=True, omit_defaults=True):
     linear: bool = True
 
 
-class FrameReport(Message, frozen=True):
+class FrameReport(Report, frozen=True):
     """What a receiver saw in one frame. The three lists run over transmit antennas.
 
     `weights` is 1 / variance of `offsets_hz`, or 0 if the antenna was not detected. `fault` is
@@ -306,55 +322,23 @@ class FrameReport(Message, frozen=True):
     held: bool = False
 
 
-class Spectrum(Message, frozen=True):
+class Spectrum(Report, frozen=True):
     """A receiver's newest samples, in dB below full scale per bin, in order of frequency."""
 
     levels_db: Annotated[list[float], Meta(max_length=1024)]
 
 
-class Recorded(Message, frozen=True):
+class Recorded(Report, frozen=True):
     """The next samples of a receiver's stream, in the form that `Record` asked for."""
 
     samples: bytes
     overflowed: bool
 
 
-class Observed(Message, frozen=True):
-    """A receiver's survey: once at each placement, and after `Listen`."""
+class Observed(Report, frozen=True):
+    """A receiver's diagnostic measurement: once at each placement, and after `Listen`."""
 
     observation: SurveyResult
-
-
-Order: TypeAlias = (
-    Beacon
-    | Search
-    | Listen
-    | Follow
-    | Steer
-    | Assign
-    | Prepare
-    | Hold
-    | Pause
-    | Record
-    | Move
-    | Open
-    | Stop
-    | Place
-    | Watch
-)
-Report: TypeAlias = (
-    Hello
-    | Opened
-    | Failed
-    | Move
-    | TransmitterStatus
-    | ReceiverStatus
-    | Sightings
-    | FrameReport
-    | Recorded
-    | Observed
-    | Spectrum
-)
 
 
 class Receipt(Struct, frozen=True, array_like=True):
@@ -378,38 +362,23 @@ class Envelope(Struct, frozen=True, array_like=True):
     receipt: Receipt | None = None
 
 
-_ENCODER = msgspec.msgpack.Encoder()
-_ENVELOPE = msgspec.msgpack.Decoder(Envelope)
-_ORDER: msgspec.msgpack.Decoder[Order] = msgspec.msgpack.Decoder(Order)
-_REPORT: msgspec.msgpack.Decoder[Report] = msgspec.msgpack.Decoder(Report)
-_MALFORMED = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
+ANY_ORDER, ANY_REPORT = (reduce(or_, kind.__subclasses__()) for kind in (Order, Report))
+_DECODERS: dict[type, msgspec.msgpack.Decoder[Any]] = {
+    Envelope: msgspec.msgpack.Decoder(Envelope),
+    Order: msgspec.msgpack.Decoder(ANY_ORDER),
+    Report: msgspec.msgpack.Decoder(ANY_REPORT),
+}
 
 
 def pack(sender: str, messages: Sequence[Message], receipt: Receipt | None = None) -> bytes:
     """The bytes of one send."""
-    return _ENCODER.encode((PROTOCOL, sender, messages, receipt))
+    return msgspec.msgpack.encode((PROTOCOL, sender, messages, receipt))
 
 
-def unpack(data: bytes) -> Envelope | None:
-    """The envelope in `data`, or None if it is not one."""
-    try:
-        return _ENVELOPE.decode(data)
-    except _MALFORMED:
-        return None
-
-
-def orders(envelope: Envelope) -> list[Order]:
-    """The well-formed orders in an envelope."""
-    return [order for raw in envelope.messages if (order := _decoded(_ORDER, raw)) is not None]
-
-
-def reports(envelope: Envelope) -> list[Report]:
-    """The well-formed reports in an envelope."""
-    return [report for raw in envelope.messages if (report := _decoded(_REPORT, raw)) is not None]
-
-
-def _decoded(decoder: "msgspec.msgpack.Decoder[Kind]", raw: msgspec.Raw) -> Kind | None:
-    try:
-        return decoder.decode(raw)
-    except _MALFORMED:
-        return None
+def unpack(kind: type[Kind], parts: Iterable[bytes | msgspec.Raw]) -> list[Kind]:
+    """Decode each part as an `Envelope`, an `Order` or a `Report`, and skip the malformed ones."""
+    decoded = []
+    for part in parts:
+        with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            decoded.append(_DECODERS[kind].decode(part))
+    return decoded

@@ -7,11 +7,12 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterator, Sequence
+from dataclasses import dataclass
 
 from antenna_ctrl.driver import ControllerError
 from radio.device import RadioError
 from testbed.backends import radios, simulated
-from testbed.config.plan import AIR
+from testbed.config.plan import AIR, Plan
 from testbed.config.run_plan import RunPlan
 from testbed.control.coordinator import Coordinator
 from testbed.errors import RunError
@@ -45,117 +46,115 @@ def drive(plan: RunPlan, coordinator: Coordinator, processes: bool = True) -> No
     if local != names:
         ours = link.stored_credentials(folder := link.key_folder(plan), link.COORDINATOR)
         theirs = link.stored_credentials(folder, link.NODE) if local else theirs
-    with contextlib.closing(Hub(plan.bench.network.coordinator, ours, names)) as hub:
-        session = _Session(plan, hub, names, Children(local))
+    with (
+        contextlib.closing(Hub(plan.bench.network.coordinator, ours, names)) as hub,
+        contextlib.closing(Children(local)) as children,
+    ):
+        session = _Session(plan.blind, coordinator, hub, children, names, local)
         reason = "the coordinator was interrupted."
         try:
-            session.start(Contact(hub.address, theirs))
-            coordinator.nodes.serials = {name: session.hellos[name].serial for name in plan.nodes}
-            coordinator.node_versions = {name: session.hellos[name].versions for name in plan.nodes}
+            session.start(plan, Contact(hub.address, theirs))
             with deferred_interrupt() as check_interrupt:
-                session.run(coordinator, check_interrupt)
+                session.run(check_interrupt)
             reason = ""
         except Exception as error:
             reason = f"the coordinator ended the run: {error}"
-            if session.failed_node:
-                coordinator.abandon(session.failed_node)
             raise
         finally:
             session.stop(reason)
 
 
+@dataclass
 class _Session:
-    """Supervises the processes of one run, from their start to their end."""
+    """Supervises the processes of one run, which are `names`, from their start to their end."""
 
-    def __init__(self, plan: RunPlan, hub: Hub, names: list[str], children: Children) -> None:
-        self._run_plan = plan
-        self._plan = plan.blind
-        self._hub = hub
-        self._names = names
-        self._lockstep = plan.bench.backend == "sim"
-        self._children = children
-        self.hellos: dict[str, Hello] = {}
+    plan: Plan
+    coordinator: Coordinator
+    hub: Hub
+    children: Children
+    names: list[str]
+    local: list[str]
+
+    def __post_init__(self) -> None:
+        self._lockstep = self.plan.bench.backend == "sim"
+        self._hellos: dict[str, Hello] = {}
         self._opened: set[str] = set()
         self._running = False
-        self.failed_node = ""
+        self._failed_node = ""
         self._received_at: dict[str, float] = {}
         self._heartbeat_at = self._checked_at = 0.0
 
-    def start(self, contact: Contact) -> None:
+    def start(self, with_simulator: RunPlan, contact: Contact) -> None:
         """Send the children their plans, compare the radios' serial numbers, and open them."""
-        plan, children = self._plan, self._children
-        if AIR in self._names:
-            children.assign(AIR, self._run_plan, contact)
-        emulated = plan.bench.backend == "emulated"
-        if emulated and (addresses := children.addresses()):
-            self._plan = plan = addresses.applied_to(plan)
-        if not emulated or addresses:  # without its air, a node would open the bench's own radio
-            for name in set(children.names) - {AIR}:
-                children.assign(name, plan, contact)
-        if remote := [name for name in self._names if name not in children.names]:
+        if AIR in self.names:
+            self.children.assign(AIR, with_simulator, contact)
+        if self.plan.bench.backend == "emulated":
+            while AIR not in self._hellos:  # It may have to build the firmware first.
+                self._gather()
+            air = self._hellos[AIR]
+            self.plan = simulated.Addresses(air.uris, air.ports).applied_to(self.plan)
+        for name in set(self.local) - {AIR}:
+            self.children.assign(name, self.plan, contact)
+        if remote := [name for name in self.names if name not in self.local]:
             _log.info("Waiting at %s for %s.", contact.address, ", ".join(remote))
-        self._await(self._names, self.hellos, "join", "Start each with `bia node` on its host.")
+        self._await(self.names, self._hellos, "join", "Start each with `bia node` on its host.")
         if not self._lockstep:
-            self._hub.refusals.clear()
-            self._send({name: [Open()] for name in plan.nodes})
-            self._await(plan.nodes, self._opened, "set up", "Check its host and its radio.")
+            self.hub.refusals.clear()
+            self._send({name: [Open()] for name in self.plan.nodes})
+            self._await(self.plan.nodes, self._opened, "set up", "Check its host and its radio.")
+        for name in self.plan.nodes:
+            self.coordinator.nodes.serials[name] = self._hellos[name].serial
+            self.coordinator.node_versions[name] = self._hellos[name].versions
 
-    def run(self, coordinator: Coordinator, check_interrupt: Callable[[], None]) -> None:
+    def run(self, check_interrupt: Callable[[], None]) -> None:
         """Exchange orders and reports. In `sim`, a round ends when every process has reported."""
-        self._received_at = dict.fromkeys(self._names, time.monotonic())
+        self._received_at = dict.fromkeys(self.names, time.monotonic())
         self._running = True
-        orders = coordinator.step({})
-        while not coordinator.finished:
+        orders = self.coordinator.step({})
+        while not self.coordinator.finished:
             check_interrupt()
-            if self._lockstep:
-                for name in self._names:
-                    self._hub.send(name, orders.get(name, []))
-            else:
-                self._send(orders)
+            self._send(orders)
             reports = self._gather()
-            while self._lockstep and len(reports) < len(self._names):
+            while self._lockstep and len(reports) < len(self.names):
                 check_interrupt()
                 reports |= self._gather()
-            orders = coordinator.step(reports)
+            orders = self.coordinator.step(reports)
 
     def stop(self, reason: str) -> None:
-        """Stop the nodes before the air, so that they can still silence their virtual radios."""
-        nodes = self._plan.nodes
-        for name in nodes:
-            self._hub.send(name, [Stop(reason)])
+        """Stop the nodes but not yet the air, so that virtual radios can still be silenced."""
+        for name in self.plan.nodes:
+            self.hub.send(name, [Stop(reason)])
         real_time = self._running and not self._lockstep
-        killed = self._children.end(nodes, STOP_TIMEOUT_S if real_time else 0.0)
+        unsafe = set(self.children.end(self.plan.nodes, STOP_TIMEOUT_S if real_time else 0.0))
+        if self._lockstep or AIR in self.children.ended():
+            return
         # A local node that failed may have lost its radio, which may be reachable again by now.
-        failed = [n for n in self._children.names if n == self.failed_node and n in self._opened]
-        if not self._lockstep and AIR not in self._children.ended():
-            for name in dict.fromkeys(killed + failed):
-                self._silence(name)
-        self._children.end([AIR], 0.0)
+        unsafe |= {self._failed_node} & self._opened & set(self.local)
+        for name in unsafe & self._hellos.keys():
+            crystal_hz = self._hellos[name].crystal_setting_hz
+            try:
+                radios.silence(self.plan, name, crystal_hz, STOP_TIMEOUT_S)
+            except RadioError as error:
+                _log.warning("%s Unplug it: it may still be transmitting.", error)
 
     def _await(self, names: Sequence[str], done: Container[str], what: str, fix: str) -> None:
-        timeout_s = self._plan.bench.network.join_timeout_s
+        timeout_s = self.plan.bench.network.join_timeout_s
         deadline = time.monotonic() + timeout_s
         while missing := [name for name in names if name not in done]:
             self._gather()
             self._send({})
             if time.monotonic() > deadline:
-                fix = self._hub.refusals[-1] if self._hub.refusals else fix
+                fix = self.hub.refusals[-1] if self.hub.refusals else fix
                 raise RunError(f"{', '.join(missing)} did not {what} in {timeout_s:g} s. {fix}")
 
-    def _silence(self, name: str) -> None:
-        if hello := self.hellos.get(name):
-            try:
-                radios.silence(self._plan, name, hello.crystal_setting_hz, STOP_TIMEOUT_S)
-            except RadioError as error:
-                _log.warning("%s Unplug it: it may still be transmitting.", error)
-
     def _send(self, orders: dict[str, list[Order]]) -> None:
-        """Send orders, and a periodic empty heartbeat to every node."""
-        heartbeat = not self._lockstep and time.monotonic() - self._heartbeat_at > HEARTBEAT_S
-        if heartbeat:
-            self._heartbeat_at = time.monotonic()
-        for name in self.hellos if heartbeat else orders:
-            self._hub.send(name, orders.get(name, []))
+        """Send orders. Other nodes get an empty send in each round of `sim`, or as a heartbeat."""
+        now = time.monotonic()
+        to_all = self._running if self._lockstep else now - self._heartbeat_at > HEARTBEAT_S
+        if to_all:
+            self._heartbeat_at = now
+        for name in self._hellos if to_all else orders:
+            self.hub.send(name, orders.get(name, []))
         self._opened -= {name for name in orders if Open() in orders[name]}
 
     def _gather(self) -> dict[str, list[Report]]:
@@ -167,8 +166,8 @@ class _Session:
     def _receive(self, timeout_s: float) -> dict[str, list[Report]]:
         """The reports that have arrived, by node. Raises `RunError` if one is a failure."""
         reports: defaultdict[str, list[Report]] = defaultdict(list)
-        known_refusals = len(self._hub.refusals)
-        for name, arrived in self._hub.receive(timeout_s):
+        known_refusals = len(self.hub.refusals)
+        for name, arrived in self.hub.receive(timeout_s):
             self._received_at[name] = time.monotonic()
             reports[name] += arrived
             for report in arrived:
@@ -178,40 +177,42 @@ class _Session:
                     self._accept_hello(name, report)
                 elif isinstance(report, Opened):
                     self._opened.add(name)
-        for refusal in self._hub.refusals[known_refusals:]:
+        for refusal in self.hub.refusals[known_refusals:]:
             _log.warning("%s", refusal)
         return reports
 
     def _accept_hello(self, name: str, hello: Hello) -> None:
-        ours = self._plan.digests()
+        ours = self.plan.digests()
         if differing := [part for part in ours if hello.digests.get(part) != ours[part]]:
-            self._hub.refuse(
+            self.hub.refuse(
                 name, f"its bench differs in {', '.join(differing)}. Use the same on every host."
             )
             return
-        for other, earlier in self.hellos.items():
+        for other, earlier in self._hellos.items():
             if hello.serial and hello.serial == earlier.serial and other != name:
-                first, second = sorted((other, name), key=self._names.index)
+                first, second = sorted((other, name), key=self.names.index)
                 raise RunError(
                     f"{first} and {second} are the same radio, serial number {hello.serial}. Give "
                     "each radio an address of its own."
                 )
-        self.hellos[name] = hello
+        self._hellos[name] = hello
 
     def _node_failure(self, name: str, reason: str) -> RunError:
-        self.failed_node = name
+        self._failed_node = name
+        self.coordinator.abandon(name)
         return RunError(reason)
 
     def _check_alive(self) -> None:
         self._checked_at = now = time.monotonic()
-        if ended := self._children.ended():
+        if ended := self.children.ended():
             self._receive(HEARTBEAT_S)  # the child may have reported the cause
             # A killed child is named first, since the others may have ended because of it.
-            name, end = min(ended.items(), key=lambda item: not item[1].killed_by)
-            how = f"was killed by {end.killed_by}" if end.killed_by else "has ended"
+            name = min(ended, key=lambda name: ended[name] or 0)
+            code = ended[name] or 0
+            how = f"was killed by {signal.Signals(-code).name}" if code < 0 else "has ended"
             raise self._node_failure(name, f"{name} {how}.")
         if self._running:
-            name = min(self._names, key=lambda n: self._received_at[n] + self._deadline_s(n))
+            name = min(self.names, key=lambda n: self._received_at[n] + self._deadline_s(n))
             if now - self._received_at[name] > (deadline_s := self._deadline_s(name)):
                 raise self._node_failure(
                     name,
@@ -220,7 +221,7 @@ class _Session:
 
     def _deadline_s(self, name: str) -> float:
         """How long a node may send nothing. Opening a radio again may take several seconds."""
-        network = self._plan.bench.network
+        network = self.plan.bench.network
         if self._lockstep:
             return max(network.deadline_s, SIM_DEADLINE_S)
         if name == AIR or name in self._opened:
@@ -260,7 +261,7 @@ class OneProcess:
 
     def __init__(self, plan: RunPlan, coordinator: Coordinator) -> None:
         self.coordinator = coordinator
-        self._exchange = simulated.exchange(plan)
+        self._exchange = simulated.Exchange(simulated.build_air(plan, firmware=False))
         self.air = self._exchange.air
         blind = plan.blind
         self._radios = {name: simulated.sim_radio(blind, name) for name in plan.nodes}

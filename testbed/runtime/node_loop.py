@@ -5,13 +5,13 @@ Each joins the coordinator, opens its devices, serves them until it is stopped, 
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from socket import socket
 
+import testbed
 from antenna_ctrl.driver import ControllerError
 from radio.device import RadioError, TransmitRadio
 from testbed.backends import radios, simulated
-from testbed.backends.simulated import Addresses
 from testbed.config.plan import AIR, Plan
 from testbed.config.run_plan import RunPlan
 from testbed.errors import RunError
@@ -21,22 +21,28 @@ from testbed.protocol.link import Contact, Spoke
 from testbed.protocol.messages import Failed, Hello, Move, Open, Opened, Order, Place, Report, Stop
 
 WAKE_S = 0.05  # a node reports at least this often, which serves as its heartbeat
-JOIN_WAKE_S = 0.5  # the same while it waits to join
 
 
-class RunAborted(RunError):
-    """The coordinator ended the run early, or refused this node."""
+class _Stopped(Exception):
+    """The coordinator has ordered this process to stop. A reason means that the run failed."""
 
 
 @contextlib.contextmanager
 def joined(plan: Plan, name: str, contact: Contact) -> Iterator[Spoke]:
-    """A link to the coordinator. If the block fails, the coordinator is told the cause."""
+    """A link to the coordinator, for a block that it stops. It is told if the block fails."""
     remote = name in plan.nodes and plan.entry(name).remote
     with contextlib.closing(Spoke(contact.address, contact.credentials, name, remote)) as link:
         try:
-            yield link
-        except RunAborted:
-            raise
+            try:
+                yield link
+            except ConnectionError:
+                # In `sim` this means that another process has died. The coordinator will name it.
+                while plan.bench.backend == "sim":
+                    _orders(link, None)
+                raise
+        except _Stopped as stop:
+            if reason := str(stop):
+                raise RunError(reason) from None
         except (RadioError, ControllerError, RunError) as error:
             link.send([Failed(str(error))])
             raise RunError(str(error)) from error
@@ -48,25 +54,13 @@ def joined(plan: Plan, name: str, contact: Contact) -> Iterator[Spoke]:
             raise
 
 
-@contextlib.contextmanager
-def joined_in_lockstep(plan: Plan, name: str, contact: Contact) -> Iterator[Spoke]:
-    """As `joined`, for a process that also has a wire to the air or to the nodes."""
-    with joined(plan, name, contact) as link:
-        try:
-            yield link
-        except ConnectionError:  # another process has died, and the coordinator will name it
-            while not stopped(link.receive(None)):
-                pass
-
-
-def stopped(orders: list[Order]) -> bool:
-    """Whether the orders end the run normally. Raises `RunAborted` if they abort it."""
+def _orders(link: Spoke, timeout_s: float | None) -> list[Order]:
+    """The orders that have arrived. A `Stop` among them ends the block of `joined`."""
+    orders = link.receive(timeout_s)
     for order in orders:
         if isinstance(order, Stop):
-            if order.reason:
-                raise RunAborted(order.reason)
-            return True
-    return False
+            raise _Stopped(order.reason)
+    return orders
 
 
 def serve_radio(plan: Plan, name: str, contact: Contact) -> None:
@@ -76,32 +70,29 @@ def serve_radio(plan: Plan, name: str, contact: Contact) -> None:
     """
     network = plan.bench.network
     with joined(plan, name, contact) as link, contextlib.ExitStack() as devices:
-
-        def receive(timeout_s: float) -> list[Order]:
-            orders = link.receive(timeout_s)
+        unit = radios.identify(plan, name)
+        versions = {
+            "model": unit.model,
+            "firmware": unit.firmware,
+            "radio-libraries": radios.check_libraries(plan, [name]),
+            "bia-testbed": testbed.__version__,
+        }
+        link.send([Hello(plan.digests(), unit.serial, unit.crystal_setting_hz, versions)])
+        node = None
+        while True:
+            orders = _orders(link, 0 if node and node.streaming else WAKE_S)
             limit_s = network.deadline_s if link.joined else network.join_timeout_s
             if link.silent_s > limit_s:
                 raise RunError(
                     f"{name}: no message from the coordinator at {contact.address} in "
                     f"{limit_s:g} s. Check that `bia run` is running there, and the network."
                 )
-            return orders
-
-        unit = radios.identify(plan, name)
-        versions = radios.node_versions(plan, name, unit)
-        link.send([Hello(plan.digests(), unit.serial, unit.crystal_setting_hz, versions)])
-        orders: list[Order] = []
-        while Open() not in orders:
-            link.send([])  # reveals the gap if the Hello was lost with a connection
-            if stopped(orders := receive(JOIN_WAKE_S)):
-                return
-        node = _open_node(plan, name, devices)
-        link.send([Opened()])
-        while not stopped(orders := receive(0 if node.streaming else WAKE_S)):
-            link.send(node.step(orders))
+            # An empty send is a heartbeat, and reveals a Hello that was lost with a connection.
+            link.send(node.step(orders) if node else [])
             if Open() in orders:
+                node = node or _open_node(plan, name, devices)
                 link.send([Opened()])
-            if node.streaming:
+            if node and node.streaming:
                 node.radio.wait(WAKE_S)
 
 
@@ -127,12 +118,13 @@ def sim_node(plan: Plan, name: str, radio: simulated.SimRadio) -> Transmitter | 
 
 def serve_simulated_radio(plan: Plan, name: str, contact: Contact, end: socket) -> None:
     """Serve a simulated radio in lockstep, one round for each tick of the air."""
-    radio, wire = simulated.sim_radio(plan, name), simulated.radio_wire(end)
-    with joined_in_lockstep(plan, name, contact) as link:
+    radio, wire = simulated.sim_radio(plan, name), simulated.Wire(end, simulated.Delivery)
+    with joined(plan, name, contact) as link:
         node = sim_node(plan, name, radio)
         link.send([Hello(plan.digests())])
         wire.send(radio.request())
-        while not stopped(orders := link.receive(None)):
+        while True:
+            orders = _orders(link, None)
             radio.accept(wire.receive())
             reports = node.step(orders)
             wire.send(radio.request())
@@ -149,32 +141,27 @@ def apply_moves(air: "simulated.Air", orders: list[Order]) -> list[Report]:
     return [order for order in orders if isinstance(order, Move)]
 
 
-def serve_emulated_air(
-    plan: RunPlan, contact: Contact, announce: Callable[[Addresses], None]
-) -> None:
+def serve_emulated_air(plan: RunPlan, contact: Contact) -> None:
     """Serve virtual devices until ordered to stop, which is after the nodes have closed them."""
     os.nice(5)  # on a busy machine the air then waits for the nodes, and no queue builds up
     with joined(plan, AIR, contact) as link:
         emulator, addresses = simulated.emulator(plan, plan.bench.network.deadline_s)
         with contextlib.closing(emulator):
-            announce(addresses)
-            link.send([Hello(plan.digests())])
-            while not stopped(orders := link.receive(0)):
-                link.send(apply_moves(emulator.air, orders))
+            link.send([Hello(plan.digests(), uris=addresses.uris, ports=addresses.ports)])
+            while True:
+                link.send(apply_moves(emulator.air, _orders(link, 0)))
                 emulator.step()
 
 
 def serve_simulated_air(plan: RunPlan, contact: Contact, ends: Mapping[str, socket]) -> None:
     """Serve a `sim` run in lockstep. A tick is computed while the nodes process the one before."""
-    wires = [simulated.air_wire(ends[name]) for name in plan.nodes]
-    with joined_in_lockstep(plan, AIR, contact) as link:
-        exchange = simulated.exchange(plan)
+    wires = [simulated.Wire(ends[name], simulated.Request) for name in plan.nodes]
+    with joined(plan, AIR, contact) as link:
+        exchange = simulated.Exchange(simulated.build_air(plan, firmware=False))
         link.send([Hello(plan.digests())])
         while True:
             deliveries = exchange.trade([wire.receive() for wire in wires])
             for wire, delivery in zip(wires, deliveries, strict=True):
                 wire.send(delivery)
-            if stopped(orders := link.receive(None)):
-                return
-            link.send(apply_moves(exchange.air, orders))
+            link.send(apply_moves(exchange.air, _orders(link, None)))
             exchange.air.tick()

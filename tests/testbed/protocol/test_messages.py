@@ -46,15 +46,20 @@ def values(kind, nan=False):
     return simple[type(kind)]
 
 
-ORDERS = st.lists(values(inspect.type_info(Order)), max_size=4)
-REPORTS = st.lists(values(inspect.type_info(Report)), max_size=4)
+ORDERS = st.lists(values(inspect.type_info(messages.ANY_ORDER)), max_size=4)
+REPORTS = st.lists(values(inspect.type_info(messages.ANY_REPORT)), max_size=4)
 PAIR = {"scheme.users": 2, "radio.buffer_samples": 4096, "experiment.baselines": []}
+
+
+def received(kind, packed):
+    envelopes = messages.unpack(messages.Envelope, [packed])
+    return [message for each in envelopes for message in messages.unpack(kind, each.messages)]
 
 
 @given(ORDERS, REPORTS)
 def test_messages_arrive_as_sent(orders, reports):
-    assert messages.orders(messages.unpack(messages.pack("a", orders))) == orders
-    assert messages.reports(messages.unpack(messages.pack("a", reports))) == reports
+    assert received(Order, messages.pack("a", orders)) == orders
+    assert received(Report, messages.pack("a", reports)) == reports
 
 
 @settings(max_examples=300)
@@ -63,10 +68,9 @@ def test_damaged_bytes_raise_nothing(sent, data):
     packed = bytearray(messages.pack("a", sent))
     for _ in range(data.draw(st.integers(1, 3))):
         packed[data.draw(st.integers(0, len(packed) - 1))] = data.draw(st.integers(0, 255))
-    envelope = messages.unpack(bytes(packed[: data.draw(st.none() | st.integers(0, len(packed)))]))
-    if envelope:
-        assert all(isinstance(order, Order) for order in messages.orders(envelope))
-        assert all(isinstance(report, Report) for report in messages.reports(envelope))
+    damaged = bytes(packed[: data.draw(st.none() | st.integers(0, len(packed)))])
+    for kind in (Order, Report):
+        assert all(isinstance(message, kind) for message in received(kind, damaged))
 
 
 @pytest.mark.parametrize(
@@ -75,12 +79,12 @@ def test_damaged_bytes_raise_nothing(sent, data):
 )
 def test_a_malformed_order_is_dropped_and_its_neighbours_are_kept(malformed):
     packed = msgspec.msgpack.encode([messages.PROTOCOL, "a", [["Move", 1], malformed, ["Move", 2]]])
-    assert messages.orders(messages.unpack(packed)) == [messages.Move(1), messages.Move(2)]
+    assert received(Order, packed) == [messages.Move(1), messages.Move(2)]
 
 
 def test_no_order_can_carry_a_channel_estimate():
     """Orders hold scalars alone, but for the blocks of a file that is being sent."""
-    for order in typing.get_args(Order):
+    for order in typing.get_args(messages.ANY_ORDER):
         for field in inspect.type_info(order).fields:
             holds_many = isinstance(field.type, inspect.CollectionType | inspect.BytesType)
             assert not holds_many or (order, field.name) == (messages.Assign, "payloads")
@@ -109,7 +113,11 @@ def test_no_order_ends_a_node(rounds):
 
 
 @settings(max_examples=40)
-@given(st.lists(st.lists(values(inspect.type_info(Report), nan=True), max_size=4), max_size=6))
+@given(
+    st.lists(
+        st.lists(values(inspect.type_info(messages.ANY_REPORT), nan=True), max_size=4), max_size=6
+    )
+)
 def test_no_report_breaks_the_coordinator(rounds):
     trial = Trial("sim-ideal", PAIR)
     trial.until(lambda: trial.coordinator.following and trial.air.now_s > 0.15)
