@@ -209,7 +209,7 @@ def array_format(path: Path) -> str | None:
         raise InputError(f"larger than the limit of {MAX_ARRAY_MEGABYTES} MB.")
     with path.open("rb") as file:
         start = file.read(128)
-    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+    if path.suffix.lower() in (".xlsx", ".ods"):
         raise InputError("a workbook is not read. Save it as CSV.")
     if start.startswith((b"PK\3\4", b"PK\5\6", b"\x93NUMPY")):
         return "numpy"

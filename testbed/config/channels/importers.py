@@ -179,7 +179,7 @@ def _array_file(arrays: Arrays, kind: str, model: Model) -> DataArray:
         note = f" (its snr_db of {scalars['snr_db']:.1f} applies only if you set simulator.snr_db)"
         found.attrs["origin"] += note
     unread = {key: entry for key, entry in beside.items() if _may_label(key, entry, found)}
-    if unread and not found.coords and (found.by_shape or "subcarriers" in found.dims):
+    if unread and not found.coords and (not axes or "subcarriers" in axes or "fft_bins" in axes):
         doubt = f"beside the gains it holds {files.listed(unread)}. {_NAME_THE_LABELS}"
         found.doubts.insert(0, f"{doubt} If it is neither, save the gains alone.")
     return found
@@ -208,7 +208,7 @@ def _may_label(name: str, entry: NDArray[Any], found: DataArray) -> bool:
     """Whether an array beside the gains could be their frequencies or delays, by name or size."""
     if entry.size > 1 and re.search("freq|delay|^(f|tau)(_|$)", files.field_of(name)):
         return True
-    count = found.sizes.get("subcarriers") or found.sizes.get("taps") or 1
+    count = next((length for axis, length in found.sizes.items() if axis not in LINK_AXES), 1)
     indices = (np.arange(count), np.arange(count) + 1, np.arange(count) - count // 2, SUBCARRIERS)
     is_index = any(np.array_equal(entry.ravel(), each) for each in indices)
     return count > 1 and entry.size in (count, found.size) and not is_index

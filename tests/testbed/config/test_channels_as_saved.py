@@ -54,6 +54,7 @@ def test_other_forms_of_the_reference_give_its_rate(name, keys):
     [
         ("named-freq.mat", {}, ["channel_frequency"]),
         ("named-freq.mat", {"channel_axes": [*LINKS, "subcarriers"]}, ["channel_frequency"]),
+        ("named-freq.mat", {"channel_axes": [*LINKS, "fft_bins"]}, ["channel_frequency"]),
         ("paths.mat", {}, ["channel_delays"]),
         ("paths.mat", {"channel_axes": [*LINKS, "paths"]}, ["channel_delays"]),
         ("counts.npy", {}, ["channel_scale"]),
