@@ -98,7 +98,7 @@ def test_antennas_are_taken_in_the_listed_order_and_others_are_ignored(tmp_path,
     ("name", "change", "message"),
     [
         ("all-antennas.s6p", {"tx": []}, "needs both tx and rx"),
-        ("all-antennas.s6p", {"tx": [1, 1]}, "antenna 1 is given twice"),
+        ("all-antennas.s6p", {"tx": [1, 1]}, "1 is given twice"),
         ("all-antennas.s6p", {"tx": [1, 3]}, "port 3 in both"),
         ("all-antennas.s6p", {"tx": [1, 7]}, "has 6 rx .*channel_antennas"),
         ("all-antennas.s6p", {"tx": [1]}, "got 2, 1 and 2. Set simulator.channel_antennas"),

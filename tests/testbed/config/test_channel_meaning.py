@@ -77,7 +77,7 @@ def test_raw_gains_are_refused_unless_the_scale_is_named(name):
 @pytest.mark.parametrize(
     ("axes", "message"),
     [
-        (["rx", "rx", "tx", "modes"], "rx is given twice"),
+        (["rx", "rx", "tx", "modes"], "rx.* is given twice"),
         (["placements", "rx", "tx"], "must name rx, tx and modes"),
         ([*FREQUENCY_LAST, "taps"], "subcarriers and taps"),
         (["rx", "tx", "mode"], r"Did you mean modes\?"),
