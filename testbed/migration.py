@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from testbed.errors import InputError
+from testbed.errors import Finding, InputError, Outcome
 
 Table = dict[str, Any]
 
@@ -151,6 +151,12 @@ def check_unnumbered_results(folder: Path, curves: list[str], powers: int, users
             f"the frames in {folder / 'results.jsonl'} do not match the run's experiment.power_db "
             "and experiment.baselines. A line is missing, or bench.toml was edited. Put it back."
         )
+
+
+def findings_of_failure(reason: str, culprits: Counter[str]) -> tuple[Finding]:
+    """Releases up to 0.2.0 stored none. The `culprits` of the lost frames show the node, if any."""
+    nodes = tuple(node for node, _ in culprits.most_common(1))
+    return (Finding("no_lock", nodes, reason, outcome=Outcome.FAILED),)
 
 
 def notes(summary: Table) -> tuple[str, ...]:

@@ -72,7 +72,7 @@ def run(
         """The plan with its custom equalisers, if so many placements can be measured."""
         plan = plan.with_equalisers(request.custom_equalisers(plan.bench))
         if processes:
-            plan.pickled_equalisers()
+            plan.check_picklable()
         if record:
             recordings.check_room(Path(out or "."), plan, placements)
         return plan

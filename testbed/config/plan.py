@@ -53,10 +53,10 @@ class Plan:
         tested = (dataclasses.replace(c, own_equaliser=functions.get(c.name)) for c in self.tested)
         return dataclasses.replace(self, tested=tuple(tested))
 
-    def pickled_equalisers(self) -> bytes:
-        """The argument of `with_equalisers`, for another process."""
+    def check_picklable(self) -> None:
+        """Refuse a custom equaliser that cannot reach another process."""
         try:
-            return bytes(cloudpickle.dumps({c.name: c.own_equaliser for c in self.tested}))
+            cloudpickle.dumps([curve.own_equaliser for curve in self.tested])
         except Exception as error:
             raise InputError(
                 f"your equaliser cannot be sent to another process ({error}). Put it in a module, "

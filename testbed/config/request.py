@@ -100,9 +100,9 @@ class Request:
         reader = ChannelReader(channels)
         return cls(bench, origin, path, folder, changes, schemes, equalisers, reader)
 
-    def sets(self, *keys: str) -> bool:
-        """Whether an override has any of these keys."""
-        return any(change.key in keys for change in self.changes)
+    def sets(self, key: str) -> bool:
+        """Whether an override has this key."""
+        return any(change.key == key for change in self.changes)
 
     def overridden(self) -> Bench:
         """The bench with its overrides, except those of devices, which depend on the scheme.

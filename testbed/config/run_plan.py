@@ -108,11 +108,7 @@ def _with_schemes(request: Request, hardware: bool) -> RunPlan:
     if (request.bench.versions or not request.path) and (request.changes or request.schemes):
         request = dataclasses.replace(request, bench=with_stated_devices(request.bench))
     bench = request.overridden()
-    try:
-        main = _main_scheme(bench, request)
-    except (SchemeError, InputError) as error:
-        key = "scheme.file" if bench.scheme.file and MAIN not in request.schemes else "scheme"
-        raise InputError(f"{request.origin}: {key}: {str(error).rstrip('.')}.") from None
+    main = _main_scheme(bench, request)
     bench = replace(
         bench,
         scheme=replace(bench.scheme, users=main.users),
@@ -143,16 +139,19 @@ def _given_scheme(request: Request, curve: str, users: int) -> Scheme | None:
 
 
 def _main_scheme(bench: Bench, request: Request) -> Scheme:
-    keys = bench.scheme
-    if not keys.file:
-        return construct(keys.construction, keys.users, keys.modes, keys.transmit_antennas)
-    given = _given_scheme(request, MAIN, keys.users)
-    scheme = given or read_scheme(keys.file)
+    keys, given = bench.scheme, MAIN in request.schemes
+    try:
+        if not keys.file:
+            return construct(keys.construction, keys.users, keys.modes, keys.transmit_antennas)
+        scheme = _given_scheme(request, MAIN, keys.users) or read_scheme(keys.file)
+    except (SchemeError, InputError) as error:
+        key = "scheme.file" if keys.file and not given else "scheme"
+        raise InputError(f"{request.origin}: {key}: {str(error).rstrip('.')}.") from None
     other_users = request.sets("scheme.users") and keys.users != scheme.users
     if other_users or request.sets("scheme.construction"):
         key = "scheme.users" if other_users else "scheme.construction"
-        source = "scheme.file gives the scheme. Add --set scheme.file= too"
-        raise InputError(f"{key}: cannot be set while {'a Scheme is given' if given else source}")
+        source = "a Scheme is given" if given else "scheme.file is. Add --set scheme.file= too"
+        raise InputError(f"{request.origin}: {key}: cannot be set while {source}.")
     return scheme
 
 

@@ -90,11 +90,6 @@ def field_types(table: type[msgspec.Struct]) -> dict[str, Any]:
     return {field.name: field.type for field in msgspec.structs.fields(table)}
 
 
-@cache
-def _spellings(table: type[msgspec.Struct]) -> dict[str, str]:
-    return {fold(name): name for name in table.__struct_fields__}
-
-
 def item_type(annotation: Any) -> Any:
     """The annotation of a tuple's items. The tuple may be constrained or optional."""
     while get_origin(annotation) is not tuple:
@@ -104,7 +99,7 @@ def item_type(annotation: Any) -> Any:
 
 def field_name(name: str, table: types.StructType, parent: str, root: type) -> str:
     """The schema's spelling of `name` in the table at `parent`, which is part of `root`."""
-    names = _spellings(table.cls)
+    names = {fold(spelling): spelling for spelling in field_types(table.cls)}
     if fold(name) in names:
         return names[fold(name)]
     fix = suggestion(name, names.values())
@@ -125,8 +120,6 @@ def validated(value: Any, annotation: Any, key: str = "", root: type | None = No
     match without_none(kind_of(annotation)), value:
         case types.StructType() as table, dict():
             value = _validated_table(value, table, key, root)
-        case types.VarTupleType(max_length=int(most)), list() if len(value) > most:
-            pass  # msgspec refuses it below, so a huge list is not checked item by item.
         case types.VarTupleType() | types.TupleType(), list() | tuple():
             each = item_type(annotation)
             value = [validated(item, each, join(key, n), root) for n, item in enumerate(value, 1)]

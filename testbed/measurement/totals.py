@@ -11,8 +11,8 @@ from radio.arrays import Complex, Real
 from radio.frame.ofdm import DATA, SUBCARRIERS
 from radio.receive.scoring import Groups, subcarrier_groups
 from radio.survey.results import SurveyResult
+from testbed import migration
 from testbed.config.run_plan import RunPlan
-from testbed.control.lock_failures import no_lock
 from testbed.protocol.messages import Decoding, Loss
 from testbed.storage import records
 
@@ -150,9 +150,9 @@ class Totals:
                 self.held[node].add(record.placement)
             self._open = Placement.empty(self.plan)
         elif isinstance(record, records.Failure):
-            # Releases up to 0.2.0 stored no findings. Their lost frames show the node, if any do.
-            nodes = [node for node, _ in self._open.culprits.most_common(1)]
-            findings = record.findings or (no_lock(record.reason, *nodes),)
+            findings = record.findings or migration.findings_of_failure(
+                record.reason, self._open.culprits
+            )
             self.failures.append(replace(record, findings=findings))
             self._open = Placement.empty(self.plan)
         elif isinstance(record, records.Part):

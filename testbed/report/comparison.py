@@ -16,7 +16,7 @@ from testbed.report.figures.styles import Series, curve_style, distinct_colours
 from testbed.report.pairing import EQUAL_SNR_DB, Pairing, same_curve, same_hardware
 from testbed.report.run import Run
 from testbed.report.writing import page
-from testbed.storage.csv_text import csv_bytes
+from testbed.storage.exports import csv_bytes
 from testbed.storage.run_folder import write_whole
 
 NAME, DEFAULT_FIGURE = "compare", "sum-rate"

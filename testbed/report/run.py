@@ -23,7 +23,7 @@ from testbed.measurement.summary import Summary
 from testbed.measurement.totals import Totals
 from testbed.report.wording import result_table
 from testbed.storage import run_folder
-from testbed.storage.channel_export import channel_file
+from testbed.storage.exports import channel_file
 from testbed.storage.recordings import write_metadata
 from testbed.storage.run_folder import CHANNELS, FIGURES, SUMMARY, write_whole
 

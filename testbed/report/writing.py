@@ -13,7 +13,7 @@ from testbed.config.bench import bench_toml
 from testbed.measurement.summary import COLUMNS
 from testbed.report import figures, wording
 from testbed.report.figures.styles import curve_styles
-from testbed.storage.csv_text import csv_bytes, csv_rows
+from testbed.storage.exports import csv_bytes, csv_rows
 from testbed.storage.run_folder import FIGURES, REPORT, write_whole
 
 if TYPE_CHECKING:

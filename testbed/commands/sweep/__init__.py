@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from numbers import Integral
 from pathlib import Path
 
+import cloudpickle
 import msgspec
 from numpy.typing import ArrayLike
 
@@ -24,7 +25,7 @@ from testbed.config.request import BenchSource, Equaliser, GivenCurves, Request,
 from testbed.config.run_plan import RunPlan
 from testbed.errors import InputError, RunError
 from testbed.measurement.summary import Summary
-from testbed.storage.manifest import MANIFEST
+from testbed.storage.manifest import MANIFEST, Kind
 from testbed.storage.run_folder import BENCH, SUMMARY, claimed, occupied, store_plan, write_whole
 
 MANY_POINTS = 100
@@ -154,7 +155,8 @@ def _run_points(
     folder: Path, grid: Grid, plans: Plans, pool: Local | Cluster
 ) -> dict[int, Summary]:
     """Run the points that have no results yet, and return the summaries of all that then do."""
-    finished, todo = {}, {}
+    kind: Kind = "calculation" if grid.calculated else "run"
+    finished, jobs, copies = {}, {}, dict[Path, Path]()
     for number, plan in plans.items():
         place, point = point_folder(folder, number), grid.points[number - 1]
         if isinstance(plan, str):
@@ -165,10 +167,14 @@ def _run_points(
             write_whole(place / SUMMARY, json.dumps(summary.as_dict(), indent=1) + "\n")
             finished[number] = summary
         else:
-            todo[number] = plan
+            for name in (*OUTPUTS, ERROR):
+                (place / name).unlink(missing_ok=True)
+            kept = store_plan(place, plan, kind, copies)
+            pickled = cloudpickle.dumps(dataclasses.replace(kept, given=None))
+            jobs[number] = Job((place / MANIFEST).read_bytes(), pickled, plan.given, plan.users)
         if names := ", ".join(point.left_out):
             _log.info("Point %d (%s) leaves out %s.", number, point.text, names)
-    jobs, total = _stored_jobs(folder, todo, grid.calculated), len(finished) + len(todo)
+    total = len(finished) + len(jobs)
     _log.info("Running %d of %d points, into %s.", len(jobs), len(plans), folder)
     for count, (number, outcome) in enumerate(outcomes(pool, jobs), len(finished) + 1):
         place, text = point_folder(folder, number), grid.points[number - 1].text
@@ -181,26 +187,3 @@ def _run_points(
             finished[number] = msgspec.json.decode(outcome[SUMMARY], type=Summary)
             _log.info("[%d/%d] Point %d (%s) is done.", count, total, number, text)
     return finished
-
-
-def _stored_jobs(folder: Path, plans: dict[int, RunPlan], calculate: bool) -> dict[int, Job]:
-    """Begin each point's run folder. The largest networks take longest, and so come first."""
-    jobs, copies = {}, dict[Path, Path]()
-    channels: dict[str | None, Files] = {}
-    for number, plan in sorted(plans.items(), key=lambda item: -item[1].users):
-        place, source = point_folder(folder, number), plan.bench.simulator.channel_file
-        for name in (*OUTPUTS, ERROR):
-            (place / name).unlink(missing_ok=True)
-        kept = store_plan(place, plan, "calculation" if calculate else "run", copies)
-        if source not in channels:
-            copy = kept.bench.simulator.channel_file
-            paths = [Path(copy), *Path(copy).rglob("*")] if copy else []
-            channels[source] = _read(place, filter(Path.is_file, paths))
-        names = [MANIFEST, BENCH, *map(scheme_file, range(len(plan.tested)))]
-        files = _read(place, (place.resolve() / name for name in names))
-        jobs[number] = Job(files, channels[source], plan.pickled_equalisers(), calculate)
-    return jobs
-
-
-def _read(place: Path, paths: Iterable[Path]) -> Files:
-    return {str(path.relative_to(place.resolve())): path.read_bytes() for path in paths}

@@ -73,7 +73,7 @@ def _plan(request: Request, calculate: bool) -> tuple[RunPlan, Reasons]:
             except InputError as error:
                 left_out[name] = error.reason if isinstance(error, CurveError) else str(error)
     plan = plan.with_equalisers(request.custom_equalisers(plan.bench))
-    plan.pickled_equalisers()
+    plan.check_picklable()
     return plan, left_out
 
 

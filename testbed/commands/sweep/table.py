@@ -17,7 +17,7 @@ from testbed.measurement.intervals import Interval
 from testbed.measurement.summary import Summary
 from testbed.report import wording
 from testbed.report.run import load_run
-from testbed.storage.csv_text import csv_bytes
+from testbed.storage.exports import csv_bytes
 
 if TYPE_CHECKING:
     from testbed.report.figures.drawing import PaperFigure

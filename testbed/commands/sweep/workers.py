@@ -1,7 +1,7 @@
 """Runs a sweep's points on local cores or on a Dask cluster.
 
-A point's folder travels to its worker as bytes, and the results travel back in the same way, so
-workers need no shared file system.
+A point's plan travels to its worker, and the result files travel back as bytes, so workers need no
+shared file system.
 """
 
 import contextlib
@@ -19,11 +19,12 @@ from typing import Any
 from loky import cpu_count as cores
 
 from testbed.commands.calculate import calculate_into
+from testbed.config.channels.load import Channels
 from testbed.errors import InputError, RunError
 from testbed.measurement.totals import Totals
 from testbed.runtime.workers import new_worker
-from testbed.storage.manifest import versions_of
-from testbed.storage.run_folder import CHANNELS, RATES, RESULTS, SUMMARY, stored_plan, write_whole
+from testbed.storage.manifest import MANIFEST, versions_of
+from testbed.storage.run_folder import CHANNELS, RATES, RESULTS, SUMMARY, kind_in, write_whole
 
 ATTEMPTS = 3
 """A point fails when this many local workers have died while running it."""
@@ -40,26 +41,21 @@ _log = logging.getLogger("testbed")
 
 @dataclass(frozen=True)
 class Job:
-    """A point's stored `files`, and its pickled custom `equalisers`.
+    """A point's manifest and its pickled plan, whose `channels` many points may share."""
 
-    The files of its `channels` are apart from the others, because many points share them.
-    """
-
-    files: Files
-    channels: Files
-    equalisers: bytes
-    calculate: bool
+    manifest: bytes
+    plan: bytes
+    channels: Channels | None
+    users: int
 
 
-def run_job(job: Job, channels: Files, scratch: str | None) -> Files | str:
+def run_job(job: Job, channels: Channels | None, scratch: str | None) -> Files | str:
     """Returns the point's `OUTPUTS`, or else why it failed."""
     try:
         with tempfile.TemporaryDirectory(prefix="bia-point-", dir=scratch) as temporary:
-            folder = Path(temporary, "run")
-            for name, content in (job.files | channels).items():
-                write_whole(folder / name, content)
-            plan = stored_plan(folder).with_equalisers(pickle.loads(job.equalisers))
-            if job.calculate:
+            folder = write_whole(Path(temporary, "run", MANIFEST), job.manifest).parent
+            plan = dataclasses.replace(pickle.loads(job.plan), given=channels)
+            if kind_in(folder) == "calculation":
                 calculate_into(folder, plan)
             else:
                 from testbed.commands.run import measure  # A calculation starts sooner without it.
@@ -126,14 +122,14 @@ class Cluster:
         if (key := id(job.channels)) not in self._channels:
             packed = pickle.dumps(job.channels)
             self._channels[key] = self._client.submit(pickle.loads, packed, pure=False)
-        without_channels = dataclasses.replace(job, channels={})
+        without_channels = dataclasses.replace(job, channels=None)
         return self._executor.submit(_run_on_dask, without_channels, self._channels[key])
 
     def close(self) -> None:
         self._client.close()
 
 
-def _run_on_dask(job: Job, channels: Files) -> Files | str:
+def _run_on_dask(job: Job, channels: Channels | None) -> Files | str:
     from distributed import get_worker
 
     return run_job(job, channels, get_worker().local_directory)
@@ -141,7 +137,8 @@ def _run_on_dask(job: Job, channels: Files) -> Files | str:
 
 def outcomes(pool: Local | Cluster, jobs: Mapping[int, Job]) -> Iterator[tuple[int, Files | str]]:
     """Yields each point's number and the result of `run_job`, as it finishes."""
-    waiting, deaths = deque(jobs), Counter[int]()
+    # The largest networks take longest, and so start first.
+    waiting, deaths = deque(sorted(jobs, key=lambda point: -jobs[point].users)), Counter[int]()
     free = list(range(min(pool.slots, len(jobs))))
     running: dict[Future[Files | str], tuple[int, int]] = {}
 

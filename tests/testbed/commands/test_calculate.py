@@ -14,7 +14,7 @@ from scheme import construct
 from testbed.errors import InputError
 from testbed.measurement.channel_distance import NEARLY_SAME, channel_distances
 from testbed.measurement.intervals import interval
-from testbed.storage.channel_export import channel_file
+from testbed.storage.exports import channel_file
 from tests import closed_forms
 from tests.benches import bia
 

@@ -183,7 +183,7 @@ def test_a_bundled_bench_resumes_with_its_stored_values_but_not_its_code(tmp_pat
     for options in ({"overrides": begun}, {"resume": True}):
         with pytest.raises(KeyboardInterrupt):
             sweep("sim-four-antennas", ["seed=1"], tmp_path / "out", **options)
-    assert started[0] == started[1]
+    assert started[0][1].manifest == started[1][1].manifest
 
     with pytest.raises(KeyboardInterrupt):
         sweep("sim-ideal", ["seed=1"], tmp_path / "own", equaliser="operator:neg")

@@ -7,7 +7,7 @@ from radio.frame.ofdm import SUBCARRIERS
 from testbed.config.bench import bench_toml
 from testbed.config.run_plan import load_plan
 from testbed.errors import InputError
-from testbed.storage.channel_export import channel_file
+from testbed.storage.exports import channel_file
 from tests.testbed.config.channel_files import CASES, read_channels
 
 PLAIN = np.load(CASES / "channels/plain.npy")[..., None]

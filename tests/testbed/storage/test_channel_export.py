@@ -5,7 +5,7 @@ import pytest
 
 from radio.frame.ofdm import FFT_SIZE, SUBCARRIERS
 from testbed.commands.run import run
-from testbed.storage.channel_export import channel_file
+from testbed.storage.exports import channel_file
 
 CYCLES = SUBCARRIERS / FFT_SIZE
 

@@ -3,7 +3,7 @@ import io
 
 import pytest
 
-from testbed.storage.csv_text import csv_bytes
+from testbed.storage.exports import csv_bytes
 
 
 def cells(value):
