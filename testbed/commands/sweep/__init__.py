@@ -2,10 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 import logging
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
 
@@ -13,25 +14,38 @@ import cloudpickle
 import msgspec
 from numpy.typing import ArrayLike
 
+from scheme import Scheme, SchemeError
+from testbed.commands.calculate import calculation_plan
 from testbed.commands.sweep import folder as stored
 from testbed.commands.sweep.folder import ERROR, GRID, Grid, StoredPoint, point_folder
 from testbed.commands.sweep.grid import Point, Vary, grid_points, point_text
-from testbed.commands.sweep.plans import Plans, plan_points, with_checked_functions
-from testbed.commands.sweep.table import Sweep, table_csv
-from testbed.commands.sweep.workers import OUTPUTS, Cluster, Files, Job, Local, outcomes
-from testbed.config.bench import bundled_path, scheme_file
+from testbed.commands.sweep.table import Sweep, check_columns, table_csv
+from testbed.commands.sweep.workers import OUTPUTS, Cluster, Job, Local, outcomes
+from testbed.config.bench import bundled_path
+from testbed.config.channels.load import Channels
+from testbed.config.curves import MAIN
 from testbed.config.overrides import Overrides, parse_overrides
 from testbed.config.request import BenchSource, Equaliser, GivenCurves, Request, SchemeSource
-from testbed.config.run_plan import RunPlan
-from testbed.errors import InputError, RunError
+from testbed.config.run_plan import RunPlan, resolve
+from testbed.errors import CurveError, InputError, RunError
 from testbed.measurement.summary import Summary
-from testbed.storage.manifest import MANIFEST, Kind
+from testbed.storage.manifest import MANIFEST, Kind, channel_digest
 from testbed.storage.run_folder import BENCH, SUMMARY, claimed, occupied, store_plan, write_whole
 
 MANY_POINTS = 100
 """Checking more points than this takes long enough to be announced."""
 
+Plans = dict[int, RunPlan | str]
+"""By point number, from 1: its plan, or else why it cannot run."""
+
+Reasons = dict[str, str]
+"""Why each curve that a point lacks is left out, by the curve's name."""
+
 _log = logging.getLogger("testbed")
+
+
+class _FunctionError(Exception):
+    """A user's function is faulty, which refuses the sweep and not just one point."""
 
 
 def sweep(
@@ -62,7 +76,7 @@ def sweep(
     """
     _check_workers(workers, scheduler)
     request = Request.of(bench, overrides, seed, scheme, channels, equaliser, curves)
-    request, points = with_checked_functions(request), grid_points(vary, request.changes)
+    request, points = _with_checked_functions(request), grid_points(vary, request.changes)
     if not calculate and (
         backends := {_top_level(request, p, "backend") for p in points} - {"sim"}
     ):
@@ -136,6 +150,91 @@ def _top_level(request: Request, point: Point, key: str) -> str:
     """The value of a key outside any section, even if the point's bench is invalid."""
     values = {change.key: change.value for change in (*request.changes, *point)}
     return str(values.get(key, getattr(request.bench, key)))
+
+
+def plan_points(
+    request: Request, points: Sequence[Point], calculate: bool
+) -> tuple[Plans, dict[int, Reasons]]:
+    """Each point's plan, without the additional curves that do not fit there.
+
+    Refuses a sweep in which no point can run, or in which a curve fits at no point.
+    """
+    plans, left_out, channels = Plans(), dict[int, Reasons](), dict[str, Channels]()
+    for number, point in enumerate(points, 1):
+        here = dataclasses.replace(request, changes=[*request.changes, *point])
+        try:
+            plan, left_out[number] = _plan(here, calculate)
+        except _FunctionError as error:
+            raise InputError(str(error)) from error.__cause__
+        except InputError as error:
+            plans[number] = str(error)
+            continue
+        check_columns(curve.name for curve in plan.curves)
+        if plan.given:  # Points with the same channels share one copy of them in memory.
+            shared = channels.setdefault(channel_digest(plan), plan.given)
+            plan = dataclasses.replace(plan, given=shared)
+        plans[number] = plan
+    if not left_out:
+        raise InputError(f"no point of the sweep can run. At {point_text(points[0])}: {plans[1]}")
+    fitted = {c.name for plan in plans.values() if isinstance(plan, RunPlan) for c in plan.tested}
+    for number, reasons in left_out.items():
+        for name, reason in reasons.items():
+            if name not in fitted:
+                at = point_text(points[number - 1])
+                raise InputError(f"the curve {name} fits at no point. At {at}: {reason}")
+    return plans, left_out
+
+
+def _plan(request: Request, calculate: bool) -> tuple[RunPlan, Reasons]:
+    def without(names: Sequence[str]) -> RunPlan:
+        fewer = dataclasses.replace(request, left_out=names)
+        return calculation_plan(fewer) if calculate else resolve(fewer)
+
+    names, left_out = [entry.name for entry in request.overridden().curves], Reasons()
+    try:
+        plan = without([])
+    except InputError:
+        # The curves share the controller's table, so the earlier ones have priority.
+        plan = without(names)
+        for n, name in enumerate(names, 1):
+            try:
+                plan = without([*left_out, *names[n:]])
+            except InputError as error:
+                left_out[name] = error.reason if isinstance(error, CurveError) else str(error)
+    plan = plan.with_equalisers(request.custom_equalisers(plan.bench))
+    plan.check_picklable()
+    return plan, left_out
+
+
+def _with_checked_functions(request: Request) -> Request:
+    """Each function is called once for a number of users, so even a random scheme is shared."""
+
+    @functools.cache
+    def made(curve: str, users: int) -> Scheme:
+        function = request.schemes[curve]
+        assert callable(function)
+        argument = "scheme" if curve == MAIN else f"curves[{curve!r}]"
+        call = f"{argument}: for {users} users, your function"
+        try:
+            scheme = function(users)
+        except SchemeError:
+            raise
+        except Exception as error:
+            raise _FunctionError(f"{call} raised {type(error).__name__}: {error}") from error
+        if not isinstance(scheme, Scheme):
+            raise _FunctionError(
+                f"{call} returned a {type(scheme).__name__}. Return a Scheme, or raise "
+                "SchemeError where there is none."
+            )
+        if scheme.users != users:
+            raise _FunctionError(f"{call} returned a scheme for {scheme.users} users.")
+        return scheme
+
+    schemes: dict[str, SchemeSource] = {
+        curve: functools.partial(made, curve) if callable(source) else source
+        for curve, source in request.schemes.items()
+    }
+    return dataclasses.replace(request, schemes=schemes)
 
 
 def _as_it_began(folder: Path, plans: Plans) -> dict[str, object]:

@@ -11,9 +11,8 @@ from click.testing import CliRunner
 import testbed
 from scheme import paired, spread
 from testbed.cli import bia
-from testbed.commands.sweep import sweep, workers
+from testbed.commands.sweep import plan_points, sweep, workers
 from testbed.commands.sweep.grid import grid_points
-from testbed.commands.sweep.plans import plan_points
 from testbed.config.request import Request
 from testbed.errors import InputError
 from testbed.report import wording
