@@ -45,7 +45,7 @@ class Driver(Protocol):
         """Serve a simulated device as the kind of radio at `uri`, which may be empty."""
 
 
-def _driver(plan: Plan, node: str) -> Driver:
+def driver_of(plan: Plan, node: str) -> Driver:
     driver: Driver = importlib.import_module(f"{__package__}.{plan.family(node).name}")
     return driver
 
@@ -61,7 +61,7 @@ def check_tools(plan: Plan, processes: bool = True) -> None:
 
 def check_libraries(plan: Plan, nodes: Iterable[str]) -> str:
     """The versions of these nodes' libraries, or a `RunError` that says how to install them."""
-    drivers = dict.fromkeys(_driver(plan, node) for node in nodes)
+    drivers = dict.fromkeys(driver_of(plan, node) for node in nodes)
     try:
         return "; ".join(driver.check_libraries() for driver in drivers)
     except RadioError as error:
@@ -70,33 +70,28 @@ def check_libraries(plan: Plan, nodes: Iterable[str]) -> str:
 
 def identify(plan: Plan, node: str) -> Identity:
     """Read the identity of a node's radio, without changing any of its settings."""
-    return _driver(plan, node).identify(plan.uri(node), node, plan.bench.network.deadline_s)
+    return driver_of(plan, node).identify(plan.uri(node), node, plan.bench.network.deadline_s)
 
 
 def open_transmitter(plan: Plan, node: str) -> TransmitRadio:
-    return _driver(plan, node).open_transmitter(plan, node)
+    return driver_of(plan, node).open_transmitter(plan, node)
 
 
 def open_receiver(plan: Plan, node: str) -> ReceiveRadio:
-    return _driver(plan, node).open_receiver(plan, node)
-
-
-def virtual_radio(plan: Plan, node: str, device: Device) -> LoopbackServer:
-    """Serve a simulated device as the kind of radio that the bench gives this node."""
-    return _driver(plan, node).virtual_radio(device, plan.uri(node))
+    return driver_of(plan, node).open_receiver(plan, node)
 
 
 def silence(
     plan: Plan, node: str, crystal_setting_hz: int | None = None, timeout_s: float | None = None
 ) -> None:
     timeout_s = timeout_s or plan.bench.network.deadline_s
-    _driver(plan, node).silence(plan.uri(node), node, timeout_s, crystal_setting_hz)
+    driver_of(plan, node).silence(plan.uri(node), node, timeout_s, crystal_setting_hz)
 
 
 def guarded(plan: Plan, node: str) -> AbstractContextManager[None]:
     """If this process dies within the block, another one silences the node's radio."""
     crystal_hz, timeout_s = identify(plan, node).crystal_setting_hz, plan.bench.network.deadline_s
-    return guarded_by(_driver(plan, node).silence, plan.uri(node), node, timeout_s, crystal_hz)
+    return guarded_by(driver_of(plan, node).silence, plan.uri(node), node, timeout_s, crystal_hz)
 
 
 def serial_port(plan: Plan, node: str) -> SerialBase:

@@ -75,10 +75,10 @@ def emulator(plan: RunPlan, patience_s: float) -> tuple[Emulator, Addresses]:
     with contextlib.ExitStack() as built:
         try:
             air = built.enter_context(contextlib.closing(build_air(plan, firmware=True)))
-            virtual = [
-                built.enter_context(contextlib.closing(radios.virtual_radio(plan, node, device)))
-                for node, device in zip(plan.nodes, air.devices, strict=True)
-            ]
+            virtual = []
+            for node, device in zip(plan.nodes, air.devices, strict=True):
+                radio = radios.driver_of(plan, node).virtual_radio(device, plan.uri(node))
+                virtual.append(built.enter_context(contextlib.closing(radio)))
             served = Emulator(air, virtual, patience_s)
         except (ControllerError, RadioError) as error:
             raise RunError(str(error)) from error

@@ -23,6 +23,15 @@ from testbed.protocol import link
 from testbed.protocol.link import Contact
 from testbed.runtime.node_loop import joined, serve_radio
 
+PATIENCE_S = 2.0
+"""How long the air waits for a program that has opened a stream but does not serve it."""
+
+MOST_PLACEMENTS = 100_000
+MOVES = (
+    "# Press Enter to move the antennas to the next placement, or type a placement's number.\n"
+    "# In a room, `2 5.5 3` puts receiver 2 at x = 5.5 m, y = 3 m."
+)
+
 
 def serve_node(
     role: str, number: int, bench: str | Path | Bench, *, overrides: Overrides = ()
@@ -95,16 +104,6 @@ def silence(
     return silent
 
 
-PATIENCE_S = 2.0
-"""How long the air waits for a program that has opened a stream but does not serve it."""
-
-MOST_PLACEMENTS = 100_000
-MOVES = (
-    "# Press Enter to move the antennas to the next placement, or type a placement's number.\n"
-    "# In a room, `2 5.5 3` puts receiver 2 at x = 5.5 m, y = 3 m."
-)
-
-
 class Emulation:
     """Virtual devices, which are served until `close`. `uris` and `ports` are keyed by node name.
 
@@ -113,10 +112,9 @@ class Emulation:
 
     def __init__(self, plan: RunPlan, patience_s: float) -> None:
         self._plan = plan
-        self.emulator, addresses = simulated.emulator(plan, patience_s)
-        self.addresses = addresses
-        self.uris = dict(zip(plan.nodes, addresses.uris, strict=True))
-        self.ports = dict(zip(plan.receivers, addresses.ports, strict=True))
+        self.emulator, self.addresses = simulated.emulator(plan, patience_s)
+        self.uris = dict(zip(plan.nodes, self.addresses.uris, strict=True))
+        self.ports = dict(zip(plan.receivers, self.addresses.ports, strict=True))
         self._placement = 0
         self._started = time.monotonic()
         self._closing = threading.Event()

@@ -1,6 +1,4 @@
-"""Runs a bench for the live page alone: the Python form of `bia monitor`."""
-
-from __future__ import annotations
+"""`bia monitor`, and the coordinator's side of the live page, which `bia run --live` shares."""
 
 import contextlib
 import dataclasses
@@ -11,18 +9,15 @@ import os
 import secrets
 import socket
 import subprocess
-import sys
-import threading
 import time
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from multiprocessing.connection import Pipe
 from pathlib import Path
 
-import msgspec
 from msgspec.structs import replace
 
-from scheme.baselines import usually_strongest
 from testbed.backends import radios
 from testbed.config.bench import Bench
 from testbed.config.curves import CONTROL
@@ -34,9 +29,19 @@ from testbed.control.coordinator import Coordinator, Listener
 from testbed.errors import InputError, RunError
 from testbed.measurement.live import Pictures, Readings, aim
 from testbed.measurement.summarising import scheme_warnings
-from testbed.protocol.live import Control, Drawn, Phase, Picture
+from testbed.protocol.live import DRAWN, Control, Phase, Picture
+from testbed.runtime import launcher
 from testbed.runtime.driving import drive
-from testbed.runtime.workers import ONE_THREAD
+
+HOST = "127.0.0.1"
+DEFAULT_PORT = 8642
+PICTURE_S = 0.125
+
+CLOSING_S = 3.0
+"""The page's process gets this long to tell the browsers how the bench ended."""
+
+WATCHED_S = 3.0
+"""The page counts as open for this long after a browser has drawn a picture."""
 
 _log = logging.getLogger("testbed")
 
@@ -54,7 +59,7 @@ def monitor(
     Nothing is stored. The page's address is logged, and a `port` of 0 takes any free one.
     """
     request = Request.of(bench, overrides, seed)
-    plan = _with_comparisons(resolve(request))
+    plan = _with_control(resolve(request))
     plan = plan.with_equalisers(request.custom_equalisers(plan.bench))
     radios.check_tools(plan)
     for warning in scheme_warnings(plan):
@@ -75,22 +80,18 @@ def monitor(
         drive(plan, coordinator, processes=not simulated)  # One process leaves the browser a core.
 
 
-def _with_comparisons(plan: RunPlan) -> RunPlan:
-    """The plan with the control and the usually strongest baseline added, if they fit."""
-    bench, own = plan.bench, plan.bench.experiment.baselines
-    missing = [name for name in (usually_strongest(plan.scheme.links), CONTROL) if name not in own]
-    if not missing:
+def _with_control(plan: RunPlan) -> RunPlan:
+    """The plan with "Antennas still" added, unless remote nodes load the bench for themselves."""
+    baselines = plan.bench.experiment.baselines
+    if CONTROL in baselines or any(plan.entry(node).remote for node in plan.nodes):
         return plan
-    if not any(plan.entry(node).remote for node in plan.nodes):  # Those load the bench themselves.
-        experiment = replace(bench.experiment, baselines=(*own, *missing))
-        with contextlib.suppress(InputError):  # The controller's table is full.
-            wider = dataclasses.replace(plan, bench=replace(bench, experiment=experiment))
-            wider.check_hardware()
-            return wider
-    _log.warning(
-        "The page cannot show %s. Add that to experiment.baselines.", " and ".join(missing)
-    )
-    return plan
+    experiment = replace(plan.bench.experiment, baselines=(*baselines, CONTROL))
+    wider = dataclasses.replace(plan, bench=replace(plan.bench, experiment=experiment))
+    try:
+        wider.check_hardware()
+    except InputError:  # The controller's table is full.
+        return plan
+    return wider
 
 
 def _in_real_time(coordinator: Coordinator, steps: Steps) -> Steps:
@@ -103,70 +104,11 @@ def _in_real_time(coordinator: Coordinator, steps: Steps) -> Steps:
         yield
 
 
-PICTURE_S = 0.125
-
-_log = logging.getLogger("testbed")
-
-
-@contextlib.contextmanager
-def shown(page: LivePage, plan: RunPlan, readings: Readings, settable: bool) -> Iterator[None]:
-    """Keep the page current while the block runs, and then tell it how the block ended."""
-    pictures = Pictures(plan, readings, settable)
-    readings.coordinator.listeners.append(_Publisher(page, pictures, readings.coordinator))
-    page.show(pictures.picture(time.monotonic()))
-    _log.info("The live page is at %s", page.url)
-    ending: tuple[Phase, str] = "ended", "The bench has ended."
-    try:
-        yield
-    except KeyboardInterrupt:
-        ending = "ended", "The bench was stopped in its terminal."
-        raise
-    except BaseException as error:
-        ending = "failed", f"The bench failed: {error}"
-        raise
-    finally:
-        page.show(pictures.last_picture(time.monotonic(), *ending))
-
-
-class _Publisher(Listener):
-    def __init__(self, page: LivePage, pictures: Pictures, coordinator: Coordinator) -> None:
-        self._coordinator = coordinator
-        self._page = page
-        self._pictures = pictures
-        self._due_s = 0.0
-        self._running = True
-
-    def stepped(self) -> None:
-        self._coordinator.watched = self._page.watched
-        for control in self._page.controls():
-            self._pictures.obey(control)
-        if self._running and (now_s := time.monotonic()) >= self._due_s:
-            self._due_s = max(self._due_s, now_s - PICTURE_S / 2) + PICTURE_S
-            self._page.show(self._pictures.picture(now_s))
-            if not self._page.running:
-                self._running = False
-                _log.warning("The live page's process has ended. The bench goes on without it.")
-
-
-HOST = "127.0.0.1"
-DEFAULT_PORT = 8642
-CLOSING_S = 3.0
-"""The page's process gets this long to tell the browsers how the bench ended."""
-
-WATCHED_S = 3.0
-"""The page counts as open for this long after a browser has drawn a picture."""
-
-SECRET_VARIABLE = "BIA_PAGE_SECRET"
-"""The secret is passed in the environment, because every user can read a process's arguments."""
-
-_MOST_CONTROLS = 64
-
-
 class LivePage:
-    """Serves on `port` of loopback. By default that is 8642, or any other if that one is in use.
+    """Starts the page's process, and passes it pictures without ever waiting for it.
 
+    It serves on `port` of loopback. By default that is 8642, or any other if that one is in use.
     `url` contains a random secret, without which the server refuses every request.
-    The process has its own session, so Ctrl-C does not reach it. It ends when its pipe closes.
     """
 
     def __init__(self, port: int | None = None) -> None:
@@ -178,30 +120,14 @@ class LivePage:
         with theirs, _listening(port) as listener:
             secret = secrets.token_hex(16)
             self.url = f"http://{HOST}:{listener.getsockname()[1]}/{secret}/"
-            descriptors = theirs.fileno(), listener.fileno()
-            self._process = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-P",
-                    "-m",
-                    "testbed.report.browser.server",
-                    *map(str, descriptors),
-                ],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                pass_fds=descriptors,
-                env=os.environ | ONE_THREAD | {SECRET_VARIABLE: secret},
-                start_new_session=True,
-            )
-        self._unsent: deque[Picture] = deque(maxlen=1)
-        self._controls: deque[Control] = deque(maxlen=_MOST_CONTROLS)
+            self._pipe.send(secret)  # Every user could read it among the process's arguments.
+            descriptors = {"pipe": theirs.fileno(), "listener": listener.fileno()}
+            self._process = launcher.start("testbed.report.browser.server", descriptors)
+        self._controls: deque[Control] = deque(maxlen=64)
         self._drawn_s = -math.inf
-        self._wake, self._shown, self._closing = threading.Event(), False, False
-        self._threads = [
-            threading.Thread(target=job, daemon=True) for job in (self._send, self._read)
-        ]
-        for thread in self._threads:
-            thread.start()
+        self._sending: Future[None] | None = None
+        self._threads = ThreadPoolExecutor(2)  # One reads, so the other sends in order.
+        self._threads.submit(self._read)
 
     @property
     def running(self) -> bool:
@@ -214,9 +140,9 @@ class LivePage:
 
     def show(self, picture: Picture) -> None:
         """Send a picture. It replaces any that the page's process has not yet taken."""
-        self._shown = True
-        self._unsent.append(picture)
-        self._wake.set()
+        if self._sending:
+            self._sending.cancel()
+        self._sending = self._threads.submit(self._pipe.send, picture)
 
     def controls(self) -> list[Control]:
         """What visitors have asked for since the last call."""
@@ -224,35 +150,54 @@ class LivePage:
 
     def close(self) -> None:
         """Give the process time to deliver the last picture, if there is one, and then end it."""
-        self._closing = True
-        self._wake.set()
-        try:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self._process.wait(CLOSING_S if self._shown else 0)
-        finally:
-            self._process.kill()
-            self._process.wait()
-            for thread in self._threads:
-                thread.join()
-            self._pipe.close()
-
-    def _send(self) -> None:
-        with contextlib.suppress(OSError):
-            while self._unsent or not self._closing:
-                if self._unsent:
-                    self._pipe.send_bytes(msgspec.msgpack.encode(self._unsent.popleft()))
-                else:
-                    self._wake.wait()
-                    self._wake.clear()
+        with self._pipe, self._threads, self._process:
+            try:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    self._process.wait(CLOSING_S if self._sending else 0)
+            finally:
+                self._process.kill()
 
     def _read(self) -> None:
-        decoder = msgspec.msgpack.Decoder(Control | Drawn)
-        with contextlib.suppress(OSError, EOFError):
-            while True:
-                if isinstance(message := decoder.decode(self._pipe.recv_bytes()), Drawn):
-                    self._drawn_s = time.monotonic()
-                else:
-                    self._controls.append(message)
+        while True:  # An `EOFError` ends this when the process has ended.
+            if (message := self._pipe.recv()) == DRAWN:
+                self._drawn_s = time.monotonic()
+            else:
+                self._controls.append(message)
+
+
+@contextlib.contextmanager
+def shown(page: LivePage, plan: RunPlan, readings: Readings, settable: bool) -> Iterator[None]:
+    """Keep the page current while the block runs, and then tell it how the block ended."""
+    coordinator, pictures = readings.coordinator, Pictures(plan, readings, settable)
+
+    class Publisher(Listener):
+        due_s = 0.0
+
+        def stepped(self) -> None:
+            coordinator.watched = page.watched
+            for control in page.controls():
+                pictures.obey(control)
+            if (now_s := time.monotonic()) >= self.due_s:
+                self.due_s = max(self.due_s, now_s - PICTURE_S / 2) + PICTURE_S
+                page.show(pictures.picture(now_s))
+                if not page.running:
+                    self.due_s = math.inf
+                    _log.warning("The live page's process has ended. The bench goes on without it.")
+
+    coordinator.listeners.append(Publisher())
+    page.show(pictures.picture(time.monotonic()))
+    _log.info("The live page is at %s", page.url)
+    ending: tuple[Phase, str] = "ended", "The bench has ended."
+    try:
+        yield
+    except KeyboardInterrupt:
+        ending = "ended", "The bench was stopped in its terminal."
+        raise
+    except BaseException as error:
+        ending = "failed", f"The bench failed: {error}"
+        raise
+    finally:
+        page.show(pictures.picture(time.monotonic()).last(*ending))
 
 
 def _listening(port: int | None) -> socket.socket:

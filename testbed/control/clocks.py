@@ -7,7 +7,7 @@ stay in the coordinator, and a transmitter gets only its corrections.
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,7 @@ _LINKED = 1e-2
 """Variance × regularisation is near 0 for a radio that is linked to the first, and otherwise 1."""
 
 
-@dataclass(frozen=True)
-class Offsets:
+class Offsets(NamedTuple):
     """Each transmitter's offset from the first. It is `known` if links connect the two."""
 
     values: Real

@@ -1,9 +1,10 @@
 """The coordinator, which keeps the bench locked while a job decides what the frames carry."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Protocol
+
+from msgspec.structs import replace
 
 from antenna_ctrl.lock import State
 from radio.frame.signals import FRAME_NUMBERS
@@ -32,21 +33,20 @@ UNTRACKED_S = 0.08
 PROGRESS_S = 1.0
 SETTLE_S = 0.06
 """Frames stay idle for this long at a placement's final gains, in addition to those that confirm
-the lock. The receivers estimate their noise floor in them, and survey the band."""
+the lock. The receivers estimate their noise floor in them, and measure the band."""
 
 
 class Load(Protocol):
     """Frames to be sent, for `Coordinator.send`."""
 
-    @property
     def finished(self) -> bool:
-        """Whether every frame has been sent and has its verdict."""
+        """Whether nothing is left to send, unless a frame that is in flight is lost."""
 
-    def assign(self, number: int) -> tuple[int, Sequence[messages.Payload]] | None:
-        """Frame `number`'s tag, and each user's payload in a transfer; None leaves it idle."""
+    def assign(self, number: int) -> messages.Assign | None:
+        """What frame `number` is to carry. None leaves it idle."""
 
-    def settle(self, verdict: FrameStatus) -> None:
-        """Take the verdict on an assigned frame."""
+    def settle(self, order: messages.Assign, status: FrameStatus) -> None:
+        """Take what became of an assigned frame."""
 
 
 class Listener:
@@ -59,17 +59,11 @@ class Listener:
     def frame(self, time_s: float, frame: Frame, locked: bool) -> None:
         """Every frame that any receiver followed, idle ones too."""
 
-    def samples(self, receiver: int, recorded: messages.Recorded) -> None:
-        """A receiver's raw samples, after a `Record` order."""
+    def reported(self, receiver: int, report: messages.Report) -> None:
+        """Every report of a receiver, as it arrives."""
 
-    def observed(self, receiver: int, observation: SurveyResult) -> None:
-        """A receiver's survey."""
-
-    def spectrum(self, receiver: int, levels_db: list[float]) -> None:
-        """A receiver's spectrum, after a `Watch` order."""
-
-    def verdict(self, verdict: FrameStatus) -> None:
-        """The verdict on an assigned frame that the receivers followed."""
+    def settled(self, status: FrameStatus) -> None:
+        """What became of an assigned frame that the receivers followed."""
 
     def stepped(self) -> None:
         """The end of each step, before its orders go out."""
@@ -109,7 +103,7 @@ class Coordinator:
         self._air_placement: int | None = None
         self._ticket = 0
         self._load: Load | None = None
-        self._in_flight: list[int] = []
+        self._in_flight: dict[int, messages.Assign] = {}
         self._progress_s = 0.0  # the last progress, from which the lock's time-out runs
         self._waiting_from_s: float | None = None
         self._next_free = 0
@@ -121,7 +115,7 @@ class Coordinator:
         return self._stage is not None
 
     def state_of(self, node: str) -> tuple[bool, str]:
-        """Whether a node's own loop is locked, and its state in a few words."""
+        """Whether a node's loop is locked, and its state in a few words."""
         if node in self.plan.transmitters:
             locked = self.lock.locked
             return locked, "locked" if locked else "steering" if self.following else "beacon"
@@ -210,7 +204,7 @@ class Coordinator:
         """Send a whole load, and lock again whenever the lock is lost."""
         self._load, self._progress_s = load, self.nodes.now_s
         try:
-            while not load.finished:
+            while not load.finished() or self._in_flight:
                 if self.lock.locked:
                     self._assign(load)
                 yield from self._keep_lock()
@@ -219,7 +213,7 @@ class Coordinator:
             self._in_flight.clear()
 
     def survey(self) -> Steps:
-        """Collect every receiver's survey in `surveys`, to diagnose a `LockError`."""
+        """Collect every receiver's diagnostic measurement in `surveys`, after a `LockError`."""
         self._stage, self.surveys = None, {}
         self.lock.unlock()
         count = len(self.plan.receivers)
@@ -227,8 +221,7 @@ class Coordinator:
 
     def abandon(self, culprit: str) -> None:
         """Count the frames in flight as lost, because the node `culprit` has failed."""
-        while self._load and self._in_flight:
-            self._load.settle(FrameStatus(self._in_flight.pop(0), Loss.FAILED_NODE, culprit))
+        self._expire(math.inf, Loss.FAILED_NODE, culprit)
 
     def _announce(self, kind: str, node: str = "") -> None:
         for listener in self.listeners:
@@ -289,14 +282,14 @@ class Coordinator:
         if self._next_free >= FRAME_NUMBERS:
             raise RunError("the run has used up its frame numbers. Go on with --resume.")
         for number in range(first, self._next_free):
-            if (assigned := load.assign(number)) is not None:
-                tag, payloads = assigned
-                self._in_flight.append(number)
-                rungs = tuple(messages.Payload(payload.rungs) for payload in payloads)
-                self.nodes.tell(self.plan.receivers, messages.Assign(number, tag, rungs))
+            if order := load.assign(number):
+                self._in_flight[number] = order
+                payloads = order.payloads
+                no_blocks = tuple(messages.Payload(payload.mcs) for payload in payloads)
+                self.nodes.tell(self.plan.receivers, replace(order, payloads=no_blocks))
                 for name in self.plan.transmitters:
-                    own = tuple(payloads[k] for k in self.plan.users_served(name) if payloads)
-                    self.nodes.tell([name], messages.Assign(number, tag, own))
+                    served = tuple(payloads[k] for k in self.plan.users_served(name) if payloads)
+                    self.nodes.tell([name], replace(order, payloads=served))
 
     def _take(self, node: str, report: messages.Report) -> None:
         nodes = self.nodes
@@ -324,16 +317,10 @@ class Coordinator:
                 self._acceptance.add(receiver, report)
             case messages.Sightings():
                 self.bring_up.add(receiver, report)
-            case messages.Recorded():
-                for listener in self.listeners:
-                    listener.samples(receiver, report)
-            case messages.Spectrum():
-                for listener in self.listeners:
-                    listener.spectrum(receiver, report.levels_db)
-            case messages.Observed(survey) if len(survey.links) == self.plan.transmit_antennas:
+            case messages.Observed(survey):
                 self.surveys[node] = survey
-                for listener in self.listeners:
-                    listener.observed(receiver, survey)
+        for listener in self.listeners:
+            listener.reported(receiver, report)
 
     def _close_frames(self) -> None:
         following = [
@@ -341,13 +328,13 @@ class Coordinator:
         ]
         if not (following and self._stage):
             return
-        for frame, verdict in self._acceptance.close_before(min(following)):
+        for frame, status in self._acceptance.close_before(min(following)):
             self.lock.observe(frame)
             self._steer(frame)
             for listener in self.listeners:
                 listener.frame(self.nodes.now_s, frame, self.lock.locked)
-            if verdict:
-                self._settle(verdict)
+            if status:
+                self._settle(status)
 
     def _steer(self, frame: Frame) -> None:
         timing, carrier = frame.timing, frame.carrier
@@ -359,20 +346,20 @@ class Coordinator:
                 if order := clock.observe(frame.number, delay, cfo_hz, variance):
                     self.nodes.tell([name], order)
 
-    def _settle(self, verdict: FrameStatus) -> None:
-        self._expire(verdict.number)
-        if self._load and self._in_flight[:1] == [verdict.number]:
-            del self._in_flight[0]
+    def _settle(self, status: FrameStatus) -> None:
+        self._expire(status.number)
+        if self._load and (order := self._in_flight.pop(status.number, None)):
             if not self.lock.confirmed:
                 self.lock.locked = False
-                verdict = dataclasses.replace(verdict, fault=verdict.fault or Loss.NO_LOCK)
-            self._load.settle(verdict)
+                status = status._replace(fault=status.fault or Loss.NO_LOCK)
+            self._load.settle(order, status)
             for listener in self.listeners:
-                listener.verdict(verdict)
-            if not verdict.fault:
+                listener.settled(status)
+            if not status.fault:
                 self._progress_s = self.nodes.now_s
 
-    def _expire(self, before: float) -> None:
+    def _expire(self, before: float, fault: Loss = Loss.MISSED_PREAMBLE, culprit: str = "") -> None:
         """Count the assigned frames `before` this number as lost: no receiver followed them."""
-        while self._load and self._in_flight and self._in_flight[0] < before:
-            self._load.settle(FrameStatus(self._in_flight.pop(0), Loss.MISSED_PREAMBLE))
+        for number in list(self._in_flight):
+            if self._load and number < before:
+                self._load.settle(self._in_flight.pop(number), FrameStatus(number, fault, culprit))

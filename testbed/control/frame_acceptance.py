@@ -3,7 +3,7 @@
 import itertools
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,27 @@ JUMP_SAMPLES = 2.5
 PREFIX_SHARE = 0.25
 """The share of the cyclic prefix for timing offsets. Echoes and the switch need the rest."""
 
+TIMING_SAMPLES = 2.0
+CARRIER_HZ = 20.0
+"""The largest timing offset and CFO, relative to the first transmitter, that count as locked."""
 
-@dataclass(frozen=True)
-class Frame:
+FRAMES_TO_LOCK = 3
+UNLOCK_S = 0.3
+"""Drift exceeds the CFO's limit now and then, so only an excess of this length ends the lock."""
+
+DRIFT_HZ = 3 * CARRIER_HZ
+"""A move does not affect the crystals, so a CFO below this is drift, and confirms the lock."""
+
+TRACKED_SAMPLES = 4 * TIMING_SAMPLES
+"""The fine loop pulls in a timing offset within this. A larger one needs a new bring-up."""
+
+RECENT_FRAMES, UNSTABLE_SHARE = 100, 0.25
+"""An antenna's edges are unstable if they are missing or misplaced in this share of the frames."""
+
+ANTENNA_READY = (State.LOCKED.name, HELD)
+
+
+class Frame(NamedTuple):
     """One frame at all receivers. `reports` has None for a receiver that missed it.
 
     `fault` is empty, or a `Loss`; `culprit` then names the node that showed it.
@@ -37,8 +55,7 @@ class Frame:
     culprit: str
 
 
-@dataclass(frozen=True)
-class FrameStatus:
+class FrameStatus(NamedTuple):
     """`fault` is empty if the frame counts as data. `reports` is empty if nobody followed it."""
 
     number: int
@@ -74,11 +91,11 @@ class FrameAcceptance:
             self._waiting.setdefault(report.number, blank)[receiver] = report
 
     def close_before(self, number: int) -> list[tuple[Frame, FrameStatus | None]]:
-        """Join the reports of each frame before `number`. Each verdict lags two frames."""
+        """Join the reports of each frame before `number`. Each status lags two frames."""
         closed = []
         for due in sorted(n for n in self._waiting if n < number):
             self._recent.append(self._join(due, self._waiting.pop(due)))
-            closed.append((self._recent[-1], self._verdict()))
+            closed.append((self._recent[-1], self._status()))
         return closed
 
     def _join(self, number: int, reports: list[FrameReport | None]) -> Frame:
@@ -109,7 +126,7 @@ class FrameAcceptance:
         late = jumped | (np.abs(timing.values) > limit_samples)
         return (Loss.MISSED_PREAMBLE, names[int(late.argmax())]) if late.any() else ("", "")
 
-    def _verdict(self) -> FrameStatus | None:
+    def _status(self) -> FrameStatus | None:
         if len(self._recent) < 4:
             return None
         before, frame, after, last = self._recent
@@ -128,26 +145,6 @@ class FrameAcceptance:
         return FrameStatus(frame.number, "", "", frame.reports)
 
 
-TIMING_SAMPLES = 2.0
-CARRIER_HZ = 20.0
-"""The largest timing offset and CFO, relative to the first transmitter, that count as locked."""
-
-FRAMES_TO_LOCK = 3
-UNLOCK_S = 0.3
-"""Drift exceeds the CFO's limit now and then, so only an excess of this length ends the lock."""
-
-DRIFT_HZ = 3 * CARRIER_HZ
-"""A move does not affect the crystals, so a CFO below this is drift, and confirms the lock."""
-
-TRACKED_SAMPLES = 4 * TIMING_SAMPLES
-"""The fine loop pulls in a timing offset within this. A larger one needs a new bring-up."""
-
-RECENT_FRAMES, UNSTABLE_SHARE = 100, 0.25
-"""An antenna's edges are unstable if they are missing or misplaced in this share of the frames."""
-
-ANTENNA_READY = (State.LOCKED.name, HELD)
-
-
 class LockMonitor:
     """A lock detector with hysteresis. `all_tracked_s` is when all transmitters were last seen."""
 
@@ -155,9 +152,7 @@ class LockMonitor:
         self._nodes = nodes
         self._frames_in_limits = self._frames_confirming = 0
         self._in_limits_s = 0.0
-        self._last_failure = failures.no_lock(
-            "the clocks did not lock: no receiver follows the frames."
-        )
+        self._last_failure = failures.clock_failure("no receiver follows the frames", ())
         self.locked = self.confirmed = False
         self.all_tracked_s = 0.0
         self._bad_edges = {name: deque[bool](maxlen=RECENT_FRAMES) for name in nodes.plan.receivers}

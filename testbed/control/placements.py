@@ -18,7 +18,7 @@ _GOLDEN = 0.6180339887  # Its multiples modulo 1 are a low-discrepancy sequence.
 
 
 def carrier_at(plan: Plan, placement: int) -> int:
-    """A placement's carrier: the bench's own at first, and then hops spread over the band."""
+    """A placement's carrier: the bench's at first, and then hops spread over the band."""
     experiment, width_hz = plan.bench.experiment, plan.layout.sample_rate_hz
     if experiment.move != "hop" or experiment.hop_band_hz is None or placement == 0:
         return plan.carrier_hz

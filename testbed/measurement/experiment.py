@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from radio.arrays import Real
-from radio.survey.results import SurveyResult
 from testbed.config.run_plan import RunPlan
 from testbed.control import Steps
 from testbed.control.coordinator import Coordinator, Listener
@@ -18,7 +17,7 @@ from testbed.control.placements import Waiting, carrier_at, go_to, idle
 from testbed.errors import LockError
 from testbed.measurement.findings import advised, diagnosed
 from testbed.measurement.totals import Totals
-from testbed.protocol.messages import FrameReport, Loss, Record, Recorded
+from testbed.protocol.messages import Assign, Loss, Observed, Record, Recorded, Report
 from testbed.storage import records
 from testbed.storage.recordings import Recorder
 
@@ -37,6 +36,7 @@ _log = logging.getLogger("testbed")
 class Experiment(Listener):
     """Measures `placements`. `operator(n)` blocks until a lab's antennas are at placement n.
 
+    It is also the `Load` of each pass, which sends every curve at every power.
     `earlier` holds what a resumed run has already done. `meanwhile` is what the bench does while
     it waits for the operator and a browser shows the live page. None of that is stored.
 
@@ -66,6 +66,8 @@ class Experiment(Listener):
         self._failed_earlier = earlier.failed if earlier else set()
         self._residuals: list[tuple[Real, ...]] = []
         self._placement = 0
+        self._users = plan.passes[0]
+        self._wanted = np.zeros((len(plan.curves), len(plan.bench.experiment.power_db)), int)
         self._radios_kept = False
         self._channels_kept: set[int] = set()
         self.meanwhile: Waiting = idle
@@ -88,18 +90,49 @@ class Experiment(Listener):
             rms = [np.sqrt(np.square(each).mean(axis=0)).round(3).tolist() for each in columns]
             self._journal(records.Loops(round(time_s, 3), FRAMES_PER_RECORD, *rms))
 
-    def samples(self, receiver: int, recorded: Recorded) -> None:
-        if self._recorder:
-            start, count = self._recorder.append(receiver, recorded.samples)
-            if recorded.overflowed or not start:
+    def reported(self, receiver: int, report: Report) -> None:
+        if isinstance(report, Observed) and not self.coordinator.awaiting_operator:
+            self._keep(records.Surveyed(self._placement, receiver, report.observation))
+        elif isinstance(report, Recorded) and self._recorder:
+            start, count = self._recorder.append(receiver, report.samples)
+            if report.overflowed or not start:
                 taken_s = time.time() - count / self._plan.layout.sample_rate_hz
                 self._journal(records.Stamp(receiver, start, round(taken_s, 6)))
-            if recorded.overflowed:
+            if report.overflowed:
                 self._journal(records.Gap(receiver, start, count))
 
-    def observed(self, receiver: int, observation: SurveyResult) -> None:
-        if not self.coordinator.awaiting_operator:
-            self._keep(records.Surveyed(self._placement, receiver, observation))
+    def finished(self) -> bool:
+        return not self._wanted.any()
+
+    def assign(self, number: int) -> Assign | None:
+        curve = number % len(self._wanted)
+        power = int(self._wanted[curve].argmax())  # This interleaves the powers.
+        if not self._wanted[curve, power]:
+            return None
+        self._wanted[curve, power] -= 1
+        return Assign(number, power + 1)
+
+    def settle(self, order: Assign, status: FrameStatus) -> None:
+        """Journal a frame's result. A lost frame is sent again."""
+        curve, power = order.number % len(self._wanted), order.tag - 1
+        reports = [r for r in status.reports[: len(self._users)] if r and r.decoding]
+        fault, culprit = status.fault, status.culprit
+        if len(reports) < len(self._users) and not fault:
+            fault = Loss.MISSED_PREAMBLE
+        if fault:
+            self._wanted[curve, power] += 1
+            reports = []
+        decodings = [report.decoding for report in reports if report.decoding]
+        point = self._placement, self._plan.curves[curve].name, power
+        self._keep(
+            records.FrameResult(self._now_s, *point, order.number, fault, culprit, decodings)
+        )
+        for report, decoding in zip(reports, decodings, strict=True):
+            if report.channel and decoding.user not in self._channels_kept:
+                self._channels_kept.add(decoding.user)
+                self._keep(records.Channel(self._placement, decoding.user, report.channel))
+            if report.snapshot:
+                self._keep(records.Snapshot(decoding.user, power, report.snapshot))
 
     def _steps(self, coordinator: Coordinator) -> Steps:
         plan = self._plan
@@ -113,21 +146,16 @@ class Experiment(Listener):
             yield from go_to(coordinator, placement, None if stays else ask, self.meanwhile)
             last = count == len(self._placements)
             last_chance = last or count >= TRIES_FOR_AN_ANTENNA
-            coordinator.may_hold = set(plan.receivers) - (
-                self._never_locked if last_chance else set()
-            )
+            suspect = self._never_locked if last_chance else set()
+            coordinator.may_hold = set(plan.receivers) - suspect
             try:
                 yield from diagnosed(coordinator, self._measure(placement), plan)
                 in_a_row, self._any_measured = 0, True
             except LockError as error:
                 self._keep(_failure(self._now_s, placement, error))
                 in_a_row += placement not in self._failed_earlier
-                antenna_is_dead = last_chance and self._provisional
-                if (
-                    in_a_row == FAILURES_IN_A_ROW
-                    or antenna_is_dead
-                    or (last and self._never_locked)
-                ):
+                broken = (last_chance and self._provisional) or (last and self._never_locked)
+                if broken or in_a_row == FAILURES_IN_A_ROW:
                     self._end_provisional(counts=False)
                     raise
 
@@ -159,7 +187,9 @@ class Experiment(Listener):
                 self._radios_kept = True
                 crystal_ppm = coordinator.bring_up.crystal_ppm
                 self._keep(records.Radios(nodes.serials, crystal_ppm, coordinator.node_versions))
-            yield from coordinator.send(PowerSweep(plan, len(users), self._settled))
+            self._users = users
+            self._wanted[:] = plan.bench.experiment.frames_per_point
+            yield from coordinator.send(self)
         self._finish(placement)
 
     def _finish(self, placement: int) -> None:
@@ -177,61 +207,6 @@ class Experiment(Listener):
         else:
             self._end_provisional(counts=True)
 
-    def _settled(
-        self, verdict: FrameStatus, curve: int, power: int, reports: list[FrameReport]
-    ) -> None:
-        time_s, name = self._now_s, self._plan.curves[curve].name
-        users = [report.decoding for report in reports if report.decoding]
-        outcome = verdict.number, verdict.fault, verdict.culprit
-        self._keep(records.FrameResult(time_s, self._placement, name, power, *outcome, users))
-        for report, decoding in zip(reports, users, strict=True):
-            if report.channel and decoding.user not in self._channels_kept:
-                self._channels_kept.add(decoding.user)
-                self._keep(records.Channel(self._placement, decoding.user, report.channel))
-            if report.snapshot:
-                self._keep(records.Snapshot(decoding.user, power, report.snapshot))
-
 
 def _failure(time_s: float, placement: int, error: LockError) -> records.Failure:
     return records.Failure(time_s, placement, str(error), error.findings)
-
-
-class PowerSweep:
-    """The `Load` of one placement: every curve at every power. A lost frame is sent again.
-
-    `settled` is given each frame's verdict, curve and power, and its reports if it is valid.
-    """
-
-    def __init__(
-        self,
-        plan: RunPlan,
-        receivers: int,
-        settled: Callable[[FrameStatus, int, int, list[FrameReport]], None],
-    ) -> None:
-        experiment = plan.bench.experiment
-        shape = (len(plan.curves), len(experiment.power_db))
-        self._wanted = np.full(shape, experiment.frames_per_point)
-        self._receivers = receivers
-        self._settled = settled
-        self._in_flight: dict[int, tuple[int, int]] = {}
-
-    @property
-    def finished(self) -> bool:
-        return not self._in_flight and not self._wanted.any()
-
-    def assign(self, number: int) -> tuple[int, tuple[()]] | None:
-        curve = number % len(self._wanted)
-        power = int(self._wanted[curve].argmax())  # This interleaves the powers.
-        if not self._wanted[curve, power]:
-            return None
-        self._wanted[curve, power] -= 1
-        self._in_flight[number] = curve, power
-        return power + 1, ()
-
-    def settle(self, verdict: FrameStatus) -> None:
-        curve, power = self._in_flight.pop(verdict.number)
-        decoded = [r for r in verdict.reports[: self._receivers] if r and r.decoding]
-        if len(decoded) < self._receivers and not verdict.fault:
-            verdict = FrameStatus(verdict.number, Loss.MISSED_PREAMBLE)
-        self._wanted[curve, power] += bool(verdict.fault)
-        self._settled(verdict, curve, power, [] if verdict.fault else decoded)

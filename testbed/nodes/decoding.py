@@ -1,7 +1,4 @@
-"""From a frame's header to one user's result. A live receiver and a replay both use this.
-
-`control.frame_acceptance` then combines the decisions of all receivers.
-"""
+"""From a frame's header to one user's result. A live receiver and a replay both use this."""
 
 import dataclasses
 import traceback
@@ -14,7 +11,6 @@ from msgspec.structs import replace
 
 from antenna_ctrl.edges import Edge, marker_returns, time_edge
 from radio.arrays import Complex, power
-from radio.frame import ofdm
 from radio.frame.blocks import demodulate
 from radio.frame.ladder import LADDER
 from radio.frame.ofdm import DATA
@@ -33,6 +29,16 @@ SNAPSHOT_POINTS = 400
 
 MAX_OUTPUT = 1e12
 """Beyond this, single precision could not hold the square of an equaliser's output."""
+
+CHOICE_FRAMES = 3
+"""Modes are chosen from this many idle frames, which are never scored. The newest gives the
+channel, and all of them give the noise and the error floor."""
+
+MOVING_FRAMES = 16
+"""Motion is followed for this many frames after it was last detected."""
+
+STILL_FRAMES = 4
+"""While the channel is static and data flows, one frame in this many is tested for motion."""
 
 
 class ReceivedFrame(NamedTuple):
@@ -92,15 +98,15 @@ class UserDecoder:
         With `neighbours` it follows the channel's motion. `built_in` bypasses a custom equaliser.
         """
         plan, index = self._plan, frame.where.number % len(self._plan.curves)
-        curve, moving, own = plan.curves[index], None, None
+        curve, moving, custom = plan.curves[index], None, None
         if neighbours:
             now, *others = (each.estimate(plan) for each in (frame, *neighbours))
             moving = motion.follow(plan.layout, now, others)
         if curve.own_equaliser and not built_in:
             power_db = plan.waveform.power_db[frame.where.tag - 1]
-            own = partial(_call_custom, curve, placement, power_db, frame.where.number)
+            custom = partial(_call_custom, curve, placement, power_db, frame.where.number)
         decoder = self._decoder(index, self._user, curve.equaliser, modes)
-        equalised = decoder.equalise(frame.header, moving, own, frame.where.number)
+        equalised = decoder.equalise(frame.header, moving, custom, frame.where.number)
         return EqualisedFrame(frame, neighbours, modes, decoder, equalised)
 
     def measure(self, payload: EqualisedFrame) -> Decoding:
@@ -124,11 +130,11 @@ class UserDecoder:
             payload.equalised.linear,
         )
 
-    def blocks(self, payload: EqualisedFrame, rungs: Sequence[int]) -> tuple[bytes, ...]:
+    def blocks(self, payload: EqualisedFrame, block_mcs: Sequence[int]) -> tuple[bytes, ...]:
         """The coded blocks in a payload. One whose CRC fails is empty."""
         cells, symbols = payload.decoder.cells, payload.equalised.symbols
         sinr = np.broadcast_to(payload.equalised.predicted_sinr, cells.shape)
-        return demodulate(self._user, symbols[cells], sinr[cells], rungs)
+        return demodulate(self._user, symbols[cells], sinr[cells], block_mcs)
 
     def snapshot(self, payload: EqualisedFrame) -> bytes:
         """The `points` of the main curve's first frame at each power, and otherwise nothing."""
@@ -141,7 +147,7 @@ class UserDecoder:
     def points(self, payload: EqualisedFrame) -> bytes:
         """Points of the first slot at unit power, then of the first stream after the equaliser."""
         received = payload.decoder.received(payload.frame.header)
-        before = received[0][:, ofdm.DATA].ravel()[:SNAPSHOT_POINTS]
+        before = received[0][:, DATA].ravel()[:SNAPSHOT_POINTS]
         after = payload.equalised.symbols[payload.decoder.cells][: before.size]
         before = before / (np.sqrt(np.mean(np.abs(before) ** 2)) + 1e-30)
         return np.array([before[: after.size], after], np.complex64).tobytes()
@@ -194,7 +200,7 @@ def warm_up(plan: Plan) -> None:
 
 
 def fault_in(frame: ReceivedFrame) -> str:
-    """A `Loss`, or empty. An unexpected frame ID counts as a missed preamble."""
+    """The `Loss` that a frame's samples show, if any. A wrong frame ID is a missed preamble."""
     header, where = frame
     if header.clipped:
         return Loss.CLIPPING
@@ -204,17 +210,6 @@ def fault_in(frame: ReceivedFrame) -> str:
     if header.interference or (loaded and guard_band_interference(header, where.floor)):
         return Loss.INTERFERENCE
     return ""
-
-
-CHOICE_FRAMES = 3
-"""Modes are chosen from this many idle frames, which are never scored. The newest gives the
-channel, and all of them give the noise and the error floor."""
-
-MOVING_FRAMES = 16
-"""Motion is followed for this many frames after it was last detected."""
-
-STILL_FRAMES = 4
-"""While the channel is static and data flows, one frame in this many is tested for motion."""
 
 
 class UserTask:
@@ -233,7 +228,7 @@ class UserTask:
         self._idle: list[ReceivedFrame] = []
         self._recent: list[ReceivedFrame] = []
         self._moving_frames = 0
-        self._rungs: dict[int, tuple[int, ...]] = {}
+        self._block_mcs: dict[int, tuple[int, ...]] = {}
 
     @property
     def choosing(self) -> bool:
@@ -243,7 +238,7 @@ class UserTask:
     def expect(self, order: Assign) -> None:
         """Note the modulation and coding scheme of this user's blocks in a future frame."""
         if self.order.user is not None and self.order.user < len(order.payloads):
-            self._rungs[order.number] = order.payloads[self.order.user].rungs
+            self._block_mcs[order.number] = order.payloads[self.order.user].mcs
 
     def take(self, frame: ReceivedFrame, report: FrameReport, settled: bool) -> list[FrameReport]:
         """The reports that this frame completes. If `settled`, gain and antenna are stable."""
@@ -284,15 +279,15 @@ class UserTask:
     def _decoded(
         self, frame: ReceivedFrame, neighbours: list[ReceivedFrame], report: FrameReport
     ) -> FrameReport:
-        decoder, rungs = self._decoder, self._rungs.pop(report.number, ())
-        if not rungs and (report.fault or self.order.blocks):
+        decoder, block_mcs = self._decoder, self._block_mcs.pop(report.number, ())
+        if not block_mcs and (report.fault or self.order.blocks):
             return report
         modes = self.chosen[report.number % len(self.chosen)] if self.chosen else ()
         if report.held:  # Every slot came through mode 1.
             modes = (1,) * self._plan.curve_in(report.number).scheme.mode_count
-        payload = decoder.equalise(frame, neighbours, modes, self.order.placement, bool(rungs))
-        if rungs:
-            return replace(report, blocks=decoder.blocks(payload, rungs))
+        payload = decoder.equalise(frame, neighbours, modes, self.order.placement, bool(block_mcs))
+        if block_mcs:
+            return replace(report, blocks=decoder.blocks(payload, block_mcs))
         snapshot = decoder.snapshot(payload) if self.order.snapshots else b""
         points = decoder.points(payload) if self.watched else b""
         return replace(report, decoding=decoder.measure(payload), snapshot=snapshot, points=points)
@@ -303,9 +298,8 @@ def _choose(plan: Plan, user: int, frames: list[ReceivedFrame]) -> tuple[tuple[i
     headers = [frame.header for frame in frames]
     noise = float(np.mean([header.noise for header in headers]))
     signal = float(np.mean([power(header.channel) for header in headers])) + 1e-30
-    error_floor = (
-        max(float(np.mean([header.training_noise for header in headers])) - noise, 0) / signal
-    )
+    training_noise = float(np.mean([header.training_noise for header in headers]))
+    error_floor = max(training_noise - noise, 0) / signal
     back_off = float(plan.choice_power(np.array(signal / noise)))
     channels = headers[-1].channel[..., DATA[::3]].transpose(2, 0, 1) * np.sqrt(back_off / noise)
     return tuple(

@@ -343,7 +343,6 @@ class Receiver:
 
 def _raw(samples: Samples, whole: bool) -> bytes:
     if whole:
-        return (
-            np.rint(samples.view(np.float32) * messages.RECORDED_FULL_SCALE).astype("<i2").tobytes()
-        )
+        levels = np.rint(samples.view(np.float32) * messages.RECORDED_FULL_SCALE)
+        return levels.astype("<i2").tobytes()
     return samples.astype("<c8").tobytes()

@@ -1,6 +1,6 @@
-"""Selects the samples for a receiver's survey, its diagnostic measurement of the band.
+"""Selects the samples for a receiver's diagnostic measurement of the band.
 
-A survey is made in the idle frames at each placement, and after a `Listen` order.
+One is made in the idle frames at each placement, and after a `Listen` order.
 """
 
 from collections import deque
@@ -17,20 +17,20 @@ from testbed.nodes.decoding import ReceivedFrame
 from testbed.protocol.messages import Loss, Observed
 
 IDLE_SYMBOLS = 512
-"""A survey takes about six frames. They are all idle, so it costs no rate."""
+"""A measurement takes about six frames. They are all idle, so it costs no rate."""
 
 LEAST_SYMBOLS = 128
-"""The survey's thresholds need a mean over at least 100 symbols."""
+"""The findings' thresholds need a mean over at least 100 symbols."""
 
 RECENT_FRAMES = 6
-"""The antenna is held still during a `Listen`, so that survey also takes the last idle frames."""
+"""The antenna is held still during a `Listen`, so the last idle frames are examined too."""
 
 SILENCE_S = 0.25
 MOST_SILENT_SYMBOLS = 4096
 
 
 class Surveying:
-    """Is offered all of a receiver's samples, and keeps those that the current survey needs."""
+    """Is offered all of a receiver's samples, and keeps those that the measurement needs."""
 
     def __init__(self, layout: Layout, clip_level: float) -> None:
         self._layout = layout
@@ -41,11 +41,11 @@ class Surveying:
         self._recent: deque[tuple[Samples, int]] = deque(maxlen=RECENT_FRAMES)
 
     def begin(self) -> None:
-        """Survey the next idle frames."""
+        """Measure the next idle frames."""
         self._surveyor, self._wants, self._enough = Surveyor(self._layout), "idle", IDLE_SYMBOLS
 
     def interrupt(self) -> None:
-        """Restart an unfinished survey, because the lock is lost and the gain may change."""
+        """Restart an unfinished measurement, because the lock is lost and the gain may change."""
         if self._wants:
             self.begin()
 
@@ -80,7 +80,7 @@ class Surveying:
             self._surveyor.idle_frame(samples, where.start, where.number, offsets_hz)
 
     def reports(self) -> list[Observed]:
-        """The survey's result, once it has enough symbols."""
+        """The measurement's result, once it has enough symbols."""
         if not self._wants or self._surveyor.symbols < self._enough:
             return []
         observation = self._surveyor.observation()

@@ -64,28 +64,24 @@ class Transmitter:
         return [messages.TransmitterStatus(self.next_frame, underflowed, applied, self._paused)]
 
     def _obey(self, order: messages.Order) -> None:
-        if isinstance(order, messages.Pause):
-            self.radio.close()
-            self._stage, self._paused = None, True
-        elif isinstance(order, messages.Open) and self._paused and self._reopen:
-            self.radio, self._paused = self._reopen(), False
-            self.radio.tune(round(self.steering.carrier_hz))
-            self.radio.correct_crystal(self._corrected_ppm)  # Closing restored the factory's value.
-        elif isinstance(order, messages.Beacon) and not self._paused:
-            self._realign(order)
-            self._stage = order
-        elif isinstance(order, messages.Follow) and self._stage:
-            self._stage = order
-        elif isinstance(order, messages.Steer):
-            self.steering.correct(
-                order.number, order.shift_hz, order.ramp_hz_per_s, order.added_samples
-            )
-        elif (
-            isinstance(order, messages.Assign)
-            and order.tag <= len(self._waveform.power_db)
-            and order.number >= self.next_frame  # The frame ID reveals a late order.
-        ):
-            self._assigned[order.number] = order
+        match order:
+            case messages.Pause():
+                self.radio.close()
+                self._stage, self._paused = None, True
+            case messages.Open() if self._paused and self._reopen:
+                self.radio, self._paused = self._reopen(), False
+                self.radio.tune(round(self.steering.carrier_hz))
+                self.radio.correct_crystal(self._corrected_ppm)  # Closing undid the correction.
+            case messages.Beacon() if not self._paused:
+                self._realign(order)
+                self._stage = order
+            case messages.Follow() if self._stage:
+                self._stage = order
+            case messages.Steer(number, shift_hz, ramp_hz_per_s, added_samples):
+                self.steering.correct(number, shift_hz, ramp_hz_per_s, added_samples)
+            case messages.Assign(number, tag) if tag <= len(self._waveform.power_db):
+                if number >= self.next_frame:  # The frame ID reveals a late order.
+                    self._assigned[number] = order
 
     def _realign(self, order: messages.Beacon) -> None:
         steering = self.steering
@@ -114,26 +110,24 @@ class Transmitter:
             frames = [builder.beacon(number, tag) for builder in self._builders]
             frames = [np.zeros_like(frame) for frame in frames] if stage.silent else frames
         elif order is None:
-            frames = [
-                builder.idle(number, bool(stage and stage.steady)) for builder in self._builders
-            ]
+            steady = bool(stage and stage.steady)
+            frames = [builder.idle(number, steady) for builder in self._builders]
         else:
             coded = self._coded(order)
             frames = [builder.loaded(number, order.tag, coded) for builder in self._builders]
         steering = self.steering
         samples = steering.apply(number, frames[0][None] if len(frames) == 1 else np.stack(frames))
         if isinstance(stage, messages.Follow):
-            self._applied.append(
-                messages.Applied(number, steering.shift_hz, steering.added_samples)
-            )
+            applied = messages.Applied(number, steering.shift_hz, steering.added_samples)
+            self._applied.append(applied)
         return samples
 
     def _coded(self, order: messages.Assign) -> dict[int, Samples]:
         """The symbols of the coded blocks that an order has for this radio's users, by user."""
         curve, coded = order.number % len(self._waveform.cycle), {}
         for user, payload in zip(self._users, order.payloads, strict=False):
-            if 0 < len(payload.blocks) == len(payload.rungs):
+            if 0 < len(payload.blocks) == len(payload.mcs):
                 cells = self._waveform.data_cells(curve, user)
                 coded[user] = np.zeros(cells.shape, np.complex64)
-                coded[user][cells] = modulate(user, (cells.sum(),), payload.rungs, payload.blocks)
+                coded[user][cells] = modulate(user, (cells.sum(),), payload.mcs, payload.blocks)
         return coded

@@ -7,9 +7,10 @@ can name a gain or a carrier. Curves, powers and receivers count from 0.
 from typing import Literal, TypeAlias
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 Phase: TypeAlias = Literal["starting", "searching", "live", "ended", "failed"]
-"""Only a `live` picture has rates and constellations. The last one is `ended` or `failed`."""
+"""Only a `live` picture's readings are shown. The last one is `ended` or `failed`."""
 
 PointM: TypeAlias = tuple[float, float]
 
@@ -19,8 +20,7 @@ HISTORY_S = 60.0
 class UserView(Struct, frozen=True):
     """One user's newest frame of the shown curve, as complex64 points of about unit power.
 
-    `separation` is sin² of the angle at which the modes separate the two transmit antennas that
-    they separate worst: 0 for not at all, and 1 for perfectly. A scheme of one mode has none.
+    `separation` is `worst_separation`, from 0 to 2. A scheme of one mode has none.
     """
 
     title: str
@@ -110,13 +110,17 @@ class Picture(Struct, frozen=True, kw_only=True):
     findings: list[str]
     room: RoomView | None
 
+    def last(self, phase: Phase, message: str) -> "Picture":
+        """The picture that ends the page, in whose phase no reading is shown."""
+        return replace(self, phase=phase, message=message, settable=False)
+
 
 class ShowCurve(Struct, frozen=True, tag=True):
     curve: int
 
 
 class SetPower(Struct, frozen=True, tag=True):
-    """Send at this one of the bench's own powers."""
+    """Send at this one of the bench's powers."""
 
     power: int
 
@@ -129,8 +133,7 @@ class MoveReceiver(Struct, frozen=True, tag=True):
     y_m: float
 
 
-class Drawn(Struct, frozen=True, tag=True):
-    """A browser has drawn a picture, so somebody has the page open."""
-
-
 Control: TypeAlias = ShowCurve | SetPower | MoveReceiver
+
+DRAWN = "drawn"
+"""Sent in place of a control when a browser has drawn a picture, so has the page open."""

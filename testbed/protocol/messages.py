@@ -25,7 +25,7 @@ RECORDED_FULL_SCALE = 2048
 Kind = TypeVar("Kind")
 
 Index = Annotated[int, Meta(ge=0, lt=64)]
-Rung = Annotated[int, Meta(ge=0, lt=len(LADDER))]
+Mcs = Annotated[int, Meta(ge=0, lt=len(LADDER))]
 Count = Annotated[int, Meta(ge=0, lt=2**48)]
 Carrier = Annotated[int, Meta(ge=70_000_000, le=6_000_000_000)]
 Hertz = Annotated[float, Meta(ge=-1e6, le=1e6)]
@@ -108,7 +108,7 @@ class Steer(Order, frozen=True):
 class Payload(Struct, frozen=True, array_like=True):
     """One user's coded blocks in a frame, and the index of each one's MCS in `LADDER`."""
 
-    rungs: Annotated[tuple[Rung, ...], Meta(max_length=MAX_BLOCKS)] = ()
+    mcs: Annotated[tuple[Mcs, ...], Meta(max_length=MAX_BLOCKS)] = ()
     blocks: tuple[bytes, ...] = ()
 
 

@@ -16,6 +16,7 @@ Users count from 0.
 
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
 from typing import BinaryIO
@@ -30,7 +31,7 @@ from scheme import certify
 from testbed.commands.send.stream import HEADER_BYTES, Incoming, Outgoing
 from testbed.config.curves import Curve
 from testbed.control.frame_acceptance import FrameStatus
-from testbed.protocol.messages import Payload
+from testbed.protocol.messages import Assign, Payload
 
 REACH_DB = np.arange(-9, 40, 0.5)
 SOFTNESS_DB = np.array([0.35, 1.0])  # For steady noise, and for a varying link.
@@ -79,16 +80,16 @@ class RateSearch:
         """The MCS of each block of the next frame, as an index into `LADDER`."""
         likely_bits = _BITS[(_BITS * (_chances() @ self._weights)).argmax()]
         count = min(max(round(likely_bits * self._symbols / 8 / BLOCK_BYTES), 1), MAX_BLOCKS)
-        shares = np.bincount(_best_rungs(self._symbols // count), self._weights).cumsum()
+        shares = np.bincount(_best_mcs(self._symbols // count), self._weights).cumsum()
         # Steps of the golden ratio spread more evenly than random draws.
         draws = (self._draw + _GOLDEN * np.arange(1, count + 1)) % 1
         self._draw = draws[-1]
         return tuple(shares.searchsorted(draws * shares[-1]).tolist())
 
-    def learn(self, rungs: Sequence[int], acknowledged: Sequence[bool]) -> None:
+    def learn(self, block_mcs: Sequence[int], acknowledged: Sequence[bool]) -> None:
         """Update the posterior with the acknowledgements of one frame's blocks."""
         weights = self._weights
-        for chance, delivered in zip(_chances()[list(rungs)], acknowledged, strict=True):
+        for chance, delivered in zip(_chances()[list(block_mcs)], acknowledged, strict=True):
             weights = weights * (chance if delivered else 1 - chance)
         by_reach = (weights / weights.sum()).reshape(len(REACH_DB), -1)
         flow = DRIFT * np.diff(by_reach, axis=0)
@@ -106,9 +107,9 @@ def _chances() -> Real:
 
 
 @cache
-def _best_rungs(symbols: int) -> Whole:
+def _best_mcs(symbols: int) -> Whole:
     """Under each hypothesis, the MCS at which a block of this many symbols delivers most."""
-    room = np.array([block_bytes(symbols, rung) - HEADER_BYTES for rung in range(len(LADDER))])
+    room = np.array([block_bytes(symbols, mcs) - HEADER_BYTES for mcs in range(len(LADDER))])
     best: Whole = (room[:, None] * _chances()).argmax(axis=0)
     return best
 
@@ -116,7 +117,7 @@ def _best_rungs(symbols: int) -> Whole:
 class FileLink:
     """The sending and the receiving end of a transfer, for payloads of this many `symbols`.
 
-    `frames` counts its frames up to the last delivery that was needed, and `bytes_by_rung` the
+    `frames` counts its frames up to the last delivery that was needed, and `bytes_by_mcs` the
     file's bytes by the MCS that delivered them. A baseline keeps no bytes, so has no `incoming`.
     """
 
@@ -124,7 +125,7 @@ class FileLink:
         self.outgoing = Outgoing(stream)
         self._incoming = incoming
         self.frames = 0
-        self.bytes_by_rung: Counter[int] = Counter()
+        self.bytes_by_mcs: Counter[int] = Counter()
         self._symbols = symbols
         self._search = RateSearch(symbols)
         self._recent = deque[bool](maxlen=RECENT_BLOCKS)
@@ -138,26 +139,26 @@ class FileLink:
         return self._recent.count(False) > RECENT_BLOCKS - LEAST_DELIVERED
 
     def next_payload(self) -> Payload:
-        rungs = self._search.choose()
-        rooms = (block_bytes(self._symbols // len(rungs), rung) for rung in rungs)
-        return Payload(rungs, tuple(map(self.outgoing.next_block, rooms)))
+        block_mcs = self._search.choose()
+        rooms = (block_bytes(self._symbols // len(block_mcs), mcs) for mcs in block_mcs)
+        return Payload(block_mcs, tuple(map(self.outgoing.next_block, rooms)))
 
-    def take(self, rungs: Sequence[int], blocks: Sequence[bytes], valid: bool) -> None:
+    def take(self, block_mcs: Sequence[int], blocks: Sequence[bytes], valid: bool) -> None:
         """Take what the receiver decoded of a payload that was sent with these MCS.
 
         A block whose CRC held is good even in a lost frame. The rate adaptation ignores
         lost frames, because they show a loss of lock and not the link's quality.
         """
         self.frames += 1
-        for rung, block in zip(rungs, blocks, strict=False):
+        for mcs, block in zip(block_mcs, blocks, strict=False):
             before = self.outgoing.delivered_bytes
             if self._incoming:
                 self._incoming.take(block)
             self.outgoing.acknowledge(block)
-            self.bytes_by_rung[rung] += self.outgoing.delivered_bytes - before
-        if valid and len(blocks) == len(rungs):
+            self.bytes_by_mcs[mcs] += self.outgoing.delivered_bytes - before
+        if valid and len(blocks) == len(block_mcs):
             acknowledged = [bool(block) for block in blocks]
-            self._search.learn(rungs, acknowledged)
+            self._search.learn(block_mcs, acknowledged)
             self._recent += acknowledged
 
 
@@ -199,56 +200,44 @@ class CurveProgress:
         """Record one frame: what was `sent` to each user, and what each receiver `got` of it."""
         busy = not any(link.finished and link.outgoing.size_bytes for link in self.links.values())
         for user in self.unfinished:
-            self.links[user].take(sent[user].rungs, got.get(user, ()), valid)
+            self.links[user].take(sent[user].mcs, got.get(user, ()), valid)
         if busy:
             self.busy_frames += 1
             self.busy_bytes = {u: link.outgoing.delivered_bytes for u, link in self.links.items()}
 
 
+@dataclass
 class FileLoad:
-    """A `coordinator.Load` for one pass, in which the receivers measure the users in `listening`.
+    """A `coordinator.Load` for one pass, in which the receivers measure those of all `users` that
+    are `listening`. `progress` follows the plan's curves, so the scheme's comes first."""
 
-    `progress` follows the plan's curves. A failure of `main`, the scheme's, ends the transfer.
-    """
+    progress: Sequence[CurveProgress]
+    listening: Sequence[int]
+    users: int
 
-    def __init__(
-        self,
-        progress: Sequence[CurveProgress],
-        main: CurveProgress,
-        listening: Sequence[int],
-        users: int,
-    ) -> None:
-        self._progress = progress
-        self._main = main
-        self._listening = listening
-        self._users = users
-        self._in_flight: dict[int, list[Payload]] = {}
-
-    @property
     def finished(self) -> bool:
-        return bool(self._main.too_poor) or not any(map(self._active, self._progress))
+        return not any(map(self._active, self.progress))
 
-    def assign(self, number: int) -> tuple[int, Sequence[Payload]] | None:
-        curve = self._progress[number % len(self._progress)]
+    def assign(self, number: int) -> Assign | None:
+        curve = self.progress[number % len(self.progress)]
         if not self._active(curve):
             return None
-        self._in_flight[number] = payloads = [Payload()] * self._users
+        payloads = [Payload()] * self.users
         for user in curve.unfinished:
             payloads[user] = curve.links[user].next_payload()
-        return TAG, payloads
+        return Assign(number, TAG, tuple(payloads))
 
-    def settle(self, verdict: FrameStatus) -> None:
-        curve = self._progress[verdict.number % len(self._progress)]
-        sent = self._in_flight.pop(verdict.number)
+    def settle(self, order: Assign, status: FrameStatus) -> None:
+        curve = self.progress[order.number % len(self.progress)]
         if self._active(curve):
-            received = zip(self._listening, verdict.reports, strict=False)
+            received = zip(self.listening, status.reports, strict=False)
             got = {user: report.blocks for user, report in received if report}
-            curve.take(sent, got, valid=not verdict.fault)
+            curve.take(order.payloads, got, valid=not status.fault)
 
     def _active(self, curve: CurveProgress) -> bool:
-        """A baseline runs for at least as long as the scheme, however poor one of its links is."""
-        scheme = self._main
-        if not curve.unfinished:
+        """A baseline runs for at least as long as the scheme, whose failure ends the transfer."""
+        scheme = self.progress[0]
+        if scheme.too_poor or not curve.unfinished:
             return False
         if scheme.unfinished or curve.frames < max(scheme.frames, SETTLED_FRAMES):
             return True

@@ -32,11 +32,8 @@ _PREAMBLE_BYTES = _LENGTH_BYTES + hashlib.sha256().digest_size
 
 def read_file(path: Path) -> bytes:
     try:
-        mode = path.stat().st_mode
-        if stat.S_ISDIR(mode):
-            raise InputError(f"{path}: is a folder. Pack it into one file.")
-        if not stat.S_ISREG(mode):
-            raise InputError(f"{path}: is not a plain file.")
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise InputError(f"{path}: is not a plain file. Pack a folder into one file.")
         with path.open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:

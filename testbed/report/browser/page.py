@@ -1,6 +1,6 @@
 """The live page's document with its three plots, and the update that draws a `Picture` on it.
 
-Bokeh draws the plots, whose own text is fixed. All other text is HTML from `panels.html`, which
+Bokeh draws the plots, whose text is fixed. All other text is HTML from `panels.html`, which
 escapes it. Bokeh would send each changed property as a message of its own, and lay the page out
 again for each changed text. So an update is one property, which `page.js` distributes.
 """
@@ -130,9 +130,9 @@ def _history() -> figure:
     plot = _plot(
         "history", (-HISTORY_S, 0), (0, 1), "Time (s)", "Sum rate (bit per slot and subcarrier)"
     )
-    source = _source("rates", "time", "own", "baseline")
+    source = _source("rates", "time", "shown", "baseline")
     plot.line("time", "baseline", source=source, line_width=3, color=COLOURS[4], line_join="bevel")
-    plot.line("time", "own", source=source, line_width=5, color=COLOURS[0], line_join="bevel")
+    plot.line("time", "shown", source=source, line_width=5, color=COLOURS[0], line_join="bevel")
     return plot
 
 
@@ -153,7 +153,7 @@ def _leading(picture: Picture) -> Properties:
         "before": _tiled([_cloud(user.before, len(users)) for user in users], 0),
         "after": _tiled(after, 1),
         "ideal": _tiled([(ideal if drawn.size else drawn, reach) for drawn, reach in after], 1),
-        "rates": _data(time=past.times_s, own=past.sum_rates, baseline=past.baseline_rates),
+        "rates": _data(time=past.times_s, shown=past.sum_rates, baseline=past.baseline_rates),
         "history y": {"end": step * math.ceil(1.08 * highest / step)},
     }
 

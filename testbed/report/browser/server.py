@@ -1,4 +1,4 @@
-"""The live page's process: `python -m testbed.report.browser.server PIPE_FD LISTENER_FD`.
+"""The live page's process, which `commands.monitor.LivePage` starts.
 
 It keeps only the newest picture, and sends a tab nothing until that tab has drawn its last update.
 """
@@ -8,12 +8,10 @@ import contextlib
 import gc
 import logging
 import math
-import os
 import re
 import secrets
 import select
 import socket
-import sys
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
@@ -23,16 +21,14 @@ import msgspec
 from bokeh.document import Document
 from bokeh.resources import Resources
 from bokeh.server.tornado import BokehTornado
-from msgspec.structs import replace
 from tornado.httpserver import HTTPServer
 from tornado.httputil import HTTPHeaders, HTTPServerRequest
 from tornado.ioloop import IOLoop
 from tornado.web import ErrorHandler, OutputTransform
 
-from testbed.protocol.live import Control, Drawn, MoveReceiver, Picture, SetPower, ShowCurve
+from testbed.protocol.live import DRAWN, Control, Picture
 from testbed.report.browser import page
 
-SECRET_VARIABLE = "BIA_PAGE_SECRET"
 FRESH_S = 2.0
 """An older picture is not shown as live."""
 
@@ -84,42 +80,26 @@ class Bench:
         """Pass pictures to the tabs, up to the last."""
         while not self.over:
             try:
-                packed = await asyncio.to_thread(self._pipe.recv_bytes)
-                self.picture = msgspec.msgpack.decode(packed, type=Picture)
+                self.picture = await asyncio.to_thread(self._pipe.recv)
             except (EOFError, OSError):
                 if not self.picture:
                     return
                 message = "The bench's process ended without giving a reason. See its terminal."
-                self.picture = replace(
-                    self.picture, phase="failed", message=message, settable=False, nodes=[]
-                )
+                self.picture = self.picture.last("failed", message)
             self._received_s = time.monotonic()
             for tab in self.tabs:
                 tab.offer()
 
     def ask(self, request: str) -> None:
-        """Forward a control, given as JSON, if the page offers it. Anything else is dropped."""
+        """Forward a control that is given as JSON. Anything else is dropped."""
         with contextlib.suppress(msgspec.DecodeError, UnicodeError):
-            control: Control = msgspec.json.decode(request, type=Control)
-            if self.picture and _offered(control, self.picture):
-                self.tell(control)
+            self.tell(msgspec.json.decode(request, type=Control))
 
-    def tell(self, message: Control | Drawn) -> None:
+    def tell(self, message: Control | str) -> None:
         """Send a message to the coordinator, unless that would block."""
         with contextlib.suppress(OSError):
             if select.select([], [self._pipe], [], 0)[1]:
-                self._pipe.send_bytes(msgspec.msgpack.encode(message))
-
-
-def _offered(control: Control, picture: Picture) -> bool:
-    match control if picture.settable else None:
-        case ShowCurve(curve):
-            return curve in range(len(picture.curves))
-        case SetPower(power):
-            return power in range(len(picture.powers_db))
-        case MoveReceiver(receiver) if picture.room:
-            return receiver in range(len(picture.room.receivers_m))
-    return False
+                self._pipe.send(message)
 
 
 class Tab:
@@ -150,7 +130,7 @@ class Tab:
 
     def _drawn(self) -> None:
         self._ready = True
-        self._bench.tell(Drawn())
+        self._bench.tell(DRAWN)
         self.offer()
 
 
@@ -164,9 +144,9 @@ class _Headers(OutputTransform):
 
 
 class Application(BokehTornado):
-    """Bokeh's web application, which answers only its own page, under the path `/secret/`."""
+    """Bokeh's web application, which answers only our page, under the path `/secret/`."""
 
-    def __init__(self, open_tab: Callable[[Document], None], secret: str) -> None:
+    def __init__(self, open_tab: Callable[[Document], Any], secret: str) -> None:
         self._secret = secret
         super().__init__(
             open_tab,
@@ -201,13 +181,9 @@ class Application(BokehTornado):
         )
 
 
-async def serve(pipe: Connection, listener: socket.socket, secret: str) -> None:
+async def _serve(pipe: Connection, listener: socket.socket) -> None:
     bench = Bench(pipe)
-
-    def open_tab(document: Document) -> None:
-        Tab(bench, document)
-
-    application = Application(open_tab, secret)
+    application = Application(lambda document: Tab(bench, document), secret=pipe.recv())
     application.initialize(IOLoop.current())
     application.start()
     listener.setblocking(False)
@@ -216,8 +192,9 @@ async def serve(pipe: Connection, listener: socket.socket, secret: str) -> None:
     await asyncio.sleep(FAREWELL_S)
 
 
-if __name__ == "__main__":
+def main(descriptors: dict[str, int]) -> None:
+    """Serve on the `listener`. The `pipe` brings the secret, and then the pictures."""
     logging.basicConfig(level=logging.ERROR, format="The live page: %(message)s")
     gc.freeze()  # Bokeh collects garbage whenever it frees a session, and all tabs wait for that.
-    _pipe, _listener = Connection(int(sys.argv[1])), socket.socket(fileno=int(sys.argv[2]))
-    asyncio.run(serve(_pipe, _listener, os.environ[SECRET_VARIABLE]))
+    listener = socket.socket(fileno=descriptors["listener"])
+    asyncio.run(_serve(Connection(descriptors["pipe"]), listener))

@@ -11,12 +11,11 @@ import testbed
 from radio.survey.spectrum import spectrum_db
 from simulator.settings import Fault
 from testbed import InputError, RunError
-from testbed.commands.monitor import _with_comparisons
+from testbed.commands.monitor import _with_control
 from testbed.config.run_plan import load_plan
 from testbed.control.coordinator import Coordinator
 from testbed.measurement.live import Pictures, Readings, Trend, aim
 from testbed.protocol.live import MoveReceiver, SetPower, ShowCurve
-from testbed.protocol.messages import Watch
 from testbed.runtime.driving import OneProcess
 
 SMALL = {"scheme.users": 2, "simulator.controller_boot_s": 0, "experiment.baselines": []}
@@ -26,10 +25,10 @@ class Monitored(OneProcess):
     """`bia monitor`, stepped by a test, with air time for a clock."""
 
     def __init__(self, bench, overrides, settable=True):
-        self.plan = plan = _with_comparisons(load_plan(bench, overrides))
+        self.plan = plan = _with_control(load_plan(bench, overrides))
 
         def job(_):
-            yield from aim(readings, lambda: False, frozenset())
+            yield from aim(readings, lambda: False, plan)
 
         coordinator = Coordinator(plan.blind, job)
         readings = Readings(coordinator)
@@ -55,7 +54,9 @@ def test_the_picture_follows_the_true_channels_through_each_control():
     bench = Monitored("sim-room", SMALL)
     first = bench.after(0)
     assert (first.phase, first.evidence, first.findings) == ("live", "simulated", [])
-    assert first.curves == ["Alignment", "OFDMA", "Antennas still"]
+    assert first.curves == ["Alignment", "Antennas still"]
+    assert first.rates.baseline.endswith("(calculated)")
+    assert 0.7 < first.rates.net_gain / first.rates.gain < 1
     assert first.rates.gain == pytest.approx(first.rates.sum_rate / first.rates.baseline_rate)
 
     def true_amplitudes(picture):
@@ -84,11 +85,11 @@ def test_the_picture_follows_the_true_channels_through_each_control():
     lower = bench.after(0.1, SetPower(first.power - 1))
     assert lower.snr_db == pytest.approx(moved.snr_db - 10, abs=1) and lower.rates.change is None
     assert lower.rates.sum_rate < moved.rates.sum_rate - 1
-    still = bench.after(0, ShowCurve(2))
+    still = bench.after(0, ShowCurve(1))
     assert still.rates.sum_rate == still.history.sum_rates[-1] != lower.rates.sum_rate
-    wrong = ShowCurve(3), ShowCurve(-1), SetPower(5), SetPower(-1), MoveReceiver(2, 1, 1)
+    wrong = ShowCurve(2), ShowCurve(-1), SetPower(5), SetPower(-1), MoveReceiver(2, 1, 1)
     same = bench.after(0, *wrong, MoveReceiver(0, math.nan, 1))
-    assert (same.curve, same.power, same.room) == (2, lower.power, moved.room)
+    assert (same.curve, same.power, same.room) == (1, lower.power, moved.room)
 
 
 def test_a_page_that_is_not_settable_changes_nothing():
@@ -120,14 +121,6 @@ def test_one_receiver_plays_every_user_and_a_tone_is_seen_and_named():
     assert [user.title for user in picture.users] == [f"user {n} at receiver 1" for n in (1, 2)]
     assert any(text.startswith("[tone]") for text in picture.findings)
     assert len(picture.receivers[0].spectrum_db) == 256
-
-
-def test_a_receiver_of_the_last_release_still_counts_and_is_told_to_update():
-    bench = Monitored("sim-ideal", SMALL)
-    bench._orders["receiver 2"].remove(Watch())
-    picture = bench.after(0)
-    assert [bool(user.after) for user in picture.users] == [True, False]
-    assert [text for text in picture.findings if "Update" in text and "receiver 2" in text]
 
 
 def test_a_tone_reads_its_own_level_in_its_own_bin():

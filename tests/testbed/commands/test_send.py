@@ -148,7 +148,7 @@ def test_a_file_with_a_wrong_hash_is_not_written(tmp_path, monkeypatch):
         (["a"], "folder", "never overwritten"),
         (["a"], "a/out", "not a folder"),
         (["absent"], "out", "cannot read it"),
-        (["folder"], "out", "is a folder"),
+        (["folder"], "out", "not a plain file"),
         (["pipe"], "out", "not a plain file"),
         (["large"], "out", "limit of 10 MB"),
     ],

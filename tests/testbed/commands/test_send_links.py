@@ -32,9 +32,9 @@ def delivered_bits(snr_db, delay=5, sinr=1.0):
     totals = [0]
     for noise in 10 ** (-np.asarray(snr_db) / 20):
         sent = link.next_payload()
-        symbols = modulate(0, (SYMBOLS,), sent.rungs, sent.blocks)
+        symbols = modulate(0, (SYMBOLS,), sent.mcs, sent.blocks)
         symbols += gaussian(rng, SYMBOLS) * noise / np.sqrt(sinr)
-        in_flight.append((sent.rungs, demodulate(0, symbols, sinr / noise**2, sent.rungs)))
+        in_flight.append((sent.mcs, demodulate(0, symbols, sinr / noise**2, sent.mcs)))
         if len(in_flight) > delay:
             link.take(*in_flight.popleft(), valid=True)
             totals.append(link.outgoing.delivered_bytes)
@@ -107,27 +107,24 @@ def carry(contents, reach_db, lost=()):
         )
         for curve in reach_db
     ]
-    load, in_flight, number = FileLoad(progress, progress[0], range(len(contents)), 4), deque(), 0
-    while not load.finished:
-        verdict = None
+    load, in_flight, number = FileLoad(progress, range(len(contents)), 4), deque(), 0
+    while not load.finished():
+        status = None
         if assigned := load.assign(number):
             reaches = list(reach_db.values())[number % len(reach_db)]
             got = [
-                [
-                    b * (LADDER[n].needs_db < db)
-                    for n, b in zip(sent.rungs, sent.blocks, strict=True)
-                ]
-                for sent, db in zip(assigned[1], reaches, strict=False)
+                [b * (LADDER[n].needs_db < db) for n, b in zip(sent.mcs, sent.blocks, strict=True)]
+                for sent, db in zip(assigned.payloads, reaches, strict=False)
             ]
             reports = [FrameReport(number, 1, "", [], [], [], None, blocks=b) for b in got]
-            verdict = (
+            status = (
                 FrameStatus(number, "gap")
                 if number in lost
                 else FrameStatus(number, "", "", reports)
             )
-        in_flight.append(verdict)
+        in_flight.append(status and (assigned, status))
         if len(in_flight) > 6 and (due := in_flight.popleft()):
-            load.settle(due)
+            load.settle(*due)
         number += 1
     return {each.name: each for each in progress}
 
@@ -157,7 +154,7 @@ def test_a_rival_with_a_dead_link_is_measured_on_its_others_and_can_be_the_best(
     assert (transfer.rival, curves["tin"].air_s) == ("tin", None)
     assert transfer.gain_over_rival == pytest.approx(2 * (5 / 3) / 8, rel=0.15)
     assert "× TIN's, the best baseline's" in transfer.describe()
-    assert "alignment loses here." in transfer.describe()
+    assert "undecided" in transfer.describe()
     spared = curves | {"tin": Delivery.of([progress["tin"]], 0.01, net_share=1.25)}
     net = Transfer((), (), "simulated", "qpsk", curves["bia"].air_s, curves=spared)
     assert net.net_gain == pytest.approx(transfer.gain_over_rival / 1.25)

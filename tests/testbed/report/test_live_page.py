@@ -85,7 +85,7 @@ class TestOnASimulatedRoom:
 
     def test_the_plots_fill_and_keep_changing(self, tab):
         tab.count_paints()
-        columns = ("before", "x"), ("after", "y"), ("rates", "own"), ("spectra", "ys")
+        columns = ("before", "x"), ("after", "y"), ("rates", "shown"), ("spectra", "ys")
         for _ in range(2):
             earlier = {each: tab.plotted(*each) for each in columns}
             for each, values in earlier.items():
@@ -102,7 +102,7 @@ class TestOnASimulatedRoom:
         aligned_db = tab.figure("mean-sinr")
         tab.press("Antennas still")
         tab.until(lambda: tab.figure("mean-sinr") <= aligned_db - 15)
-        tab.until(lambda: "Loses to" in "".join(tab.texts("#comparison")))
+        tab.until(lambda: "Behind" in "".join(tab.texts("#comparison")))
         tab.press("Alignment")
         tab.until(lambda: abs(tab.figure("mean-sinr") - aligned_db) < 1.5)
 
@@ -275,8 +275,8 @@ class TestOnMadeUpPictures:
         assert tab.figure("mean-sinr") == statistics.mean([20, 21, 22, 23])
         tab.shows("#comparison h2, #move h2", "Gain over TDMA", "Better since the last move")
         show(rates=live.Rates(8, -2, "TDMA", 10, 0.8, 0.7))
-        tab.shows("#comparison h2, #move h2", "Loses to TDMA", "Worse since the last move")
-        tab.shows("#comparison span", "Net gain 0.70×, which is a loss")
+        tab.shows("#comparison h2, #move h2", "Behind TDMA", "Worse since the last move")
+        tab.shows("#comparison span", "Net gain 0.70×. One placement: undecided")
 
     def test_a_user_without_a_reading_leaves_no_mean(self, bench, tab, show):
         bench.picture = replace(
@@ -333,7 +333,7 @@ class TestOnMadeUpPictures:
         move = until(bench.page.controls)[-1]
         assert (move.receiver, move.x_m, move.y_m) == pytest.approx((1, 6, 4), abs=0.05)
 
-    def test_only_the_offered_controls_reach_the_bench(self, bench, tab, show):
+    def test_only_well_formed_controls_reach_the_bench(self, bench, tab, show):
         def request(*texts):
             for text in texts:
                 tab.page.evaluate(
@@ -343,17 +343,11 @@ class TestOnMadeUpPictures:
 
         show(settable=False)
         assert tab.page.locator("button, .movable").count() == 0
-        request({"type": "SetPower", "power": 0}, {"type": "ShowCurve", "curve": 0})
-        show(settable=False)  # The second update follows the answer to the first, which follows
-        show(settable=False)  # the requests.
         show()
         request(
             "not JSON",
             {"type": "SetGain", "gain_db": 70},
-            {"type": "SetPower", "power": 2},
-            {"type": "SetPower", "power": -1},
             {"type": "ShowCurve", "curve": 0.5},
-            {"type": "MoveReceiver", "receiver": 4, "x_m": 1, "y_m": 1},
             '{"type": "MoveReceiver", "receiver": 0, "x_m": 1e999, "y_m": 1}',
         )
         tab.press("TDMA")
