@@ -118,7 +118,7 @@ class Lab(contextlib.ExitStack):
     def plug_in_again(self, name):
         """Serve a radio on the loopback of the calling thread's network namespace instead."""
         self.plutos[name].close()
-        self.plutos[name] = pluto = VirtualPluto(self.devices[name])
+        self.radios[name] = self.plutos[name] = pluto = VirtualPluto(self.devices[name])
         self.callback(pluto.close)
         self.entries[name]["uri"] = pluto.uri
 
