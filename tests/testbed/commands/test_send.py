@@ -41,7 +41,7 @@ def test_links_carry_half_of_the_rate_that_a_run_measures_on_every_curve():
     overrides = AT_30_DB | {"experiment.baselines": ["tdma", "ofdma"], "simulator.snr_db": 30}
     net_bit_per_s, transfer = measured_then_sent("sim-pluto", overrides, 60_000, seed=2)
     for name, curve in transfer.curves.items():
-        assert 0.5 < curve.goodput_bit_per_s / net_bit_per_s[name] < 0.85
+        assert 0.5 < curve.net_goodput_bit_per_s / net_bit_per_s[name] < 0.85
 
 
 def test_at_the_top_of_the_ladder_goodput_follows_the_streams_and_says_so(tmp_path, caplog):
