@@ -35,10 +35,16 @@ def run(program, *replacements):
     return variables
 
 
-@pytest.mark.parametrize("page", ["python.md", "schemes.md"])
-def test_the_programs_that_check_their_own_results_pass(manual, page):
+CORRECTED_BOUND = ("bound(9, 3) == Fraction(9, 8)", "bound(9, 3) == Fraction(9, 5)")
+"""That release gave the paper's formula, which `grouped` exceeds. The changelog lists this."""
+
+
+@pytest.mark.parametrize(
+    ("page", "upgrades"), [("python.md", []), ("schemes.md", [CORRECTED_BOUND])]
+)
+def test_the_programs_that_check_their_own_results_pass(manual, page, upgrades):
     assert "assert " in programs(manual / page)
-    run(programs(manual / page))
+    run(programs(manual / page), *upgrades)
 
 
 def test_the_program_that_reads_a_recording_finds_a_whole_frame(manual, unpack):

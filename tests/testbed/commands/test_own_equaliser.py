@@ -105,6 +105,7 @@ def test_it_is_given_nothing_from_which_the_payload_could_be_read(replay):
         "combs",
     }
     assert given[0].points.size == 4
+    assert {seen.placement for seen in given} == {0, 1}
 
 
 @pytest.mark.parametrize(
