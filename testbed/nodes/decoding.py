@@ -1,29 +1,39 @@
-"""From a frame's header to one user's result. A live receiver and a replay both use this."""
+"""What a receiver computes from its frames: a user's result, and a diagnostic measurement.
+
+A live receiver and a replay both use this.
+"""
 
 import dataclasses
 import traceback
+from collections import deque
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
 from antenna_ctrl.edges import Edge, marker_returns, time_edge
 from radio.arrays import Complex, power
+from radio.device import Samples
 from radio.frame.blocks import demodulate
 from radio.frame.ladder import LADDER
+from radio.frame.layout import Layout
 from radio.frame.ofdm import DATA
 from radio.frame.signals import IDLE_TAG
 from radio.receive import motion
+from radio.receive.acquisition import Sighting
 from radio.receive.header import Header, HeaderReader, guard_band_interference, tone_envelope
 from radio.receive.own_equaliser import Observation
 from radio.receive.payload import Equalised, PayloadDecoder
+from radio.receive.symbols import clips
+from radio.survey.surveyor import Surveyor, is_quiet
 from scheme.rates import choose_modes
 from testbed.config.curves import Curve
 from testbed.config.plan import Plan
 from testbed.errors import RunError
-from testbed.protocol.messages import Assign, Decoding, FramePosition, FrameReport, Loss, Prepare
+from testbed.protocol import messages
+from testbed.protocol.messages import Decoding, FramePosition, FrameReport, Loss
 
 SNAPSHOT_POINTS = 400
 
@@ -39,6 +49,18 @@ MOVING_FRAMES = 16
 
 STILL_FRAMES = 4
 """While the channel is static and data flows, one frame in this many is tested for motion."""
+
+IDLE_SYMBOLS = 512
+"""A diagnostic measurement takes about six frames. They are all idle, so it costs no rate."""
+
+LEAST_SYMBOLS = 128
+"""The findings' thresholds need a mean over at least 100 symbols."""
+
+RECENT_FRAMES = 6
+"""The antenna is held still during a `Listen`, so the last idle frames are examined too."""
+
+SILENCE_S = 0.25
+MOST_SILENT_SYMBOLS = 4096
 
 
 class ReceivedFrame(NamedTuple):
@@ -218,7 +240,9 @@ class UserTask:
     In a moving channel a payload needs the next frame's header, so its report stays `pending`.
     """
 
-    def __init__(self, plan: Plan, receiver: int, order: Prepare, watched: bool = False) -> None:
+    def __init__(
+        self, plan: Plan, receiver: int, order: messages.Prepare, watched: bool = False
+    ) -> None:
         self.order = order
         self.watched = watched
         self.chosen: tuple[tuple[int, ...], ...] = ()
@@ -235,7 +259,7 @@ class UserTask:
         wanted = self._plan.bench.experiment.choose_modes and self.order.user is not None
         return wanted and not self.chosen
 
-    def expect(self, order: Assign) -> None:
+    def expect(self, order: messages.Assign) -> None:
         """Note the modulation and coding scheme of this user's blocks in a future frame."""
         if self.order.user is not None and self.order.user < len(order.payloads):
             self._block_mcs[order.number] = order.payloads[self.order.user].mcs
@@ -306,3 +330,65 @@ def _choose(plan: Plan, user: int, frames: list[ReceivedFrame]) -> tuple[tuple[i
         choose_modes(curve.scheme, user, channels, error_floor, curve.equaliser)
         for curve in plan.curves
     )
+
+
+class Surveying:
+    """Selects a receiver's samples for its diagnostic measurement of the band.
+
+    One is made in the idle frames at each placement, and after a `Listen` order.
+    """
+
+    def __init__(self, layout: Layout, clip_level: float) -> None:
+        self._layout = layout
+        self._clip_level = clip_level
+        self._surveyor = Surveyor(layout)
+        self._wants: Literal["", "idle", "beacons", "silence"] = ""
+        self._enough = IDLE_SYMBOLS
+        self._recent: deque[tuple[Samples, int]] = deque(maxlen=RECENT_FRAMES)
+
+    def begin(self) -> None:
+        """Measure the next idle frames."""
+        self._surveyor, self._wants, self._enough = Surveyor(self._layout), "idle", IDLE_SYMBOLS
+
+    def interrupt(self) -> None:
+        """Restart an unfinished measurement, because the lock is lost and the gain may change."""
+        if self._wants:
+            self.begin()
+
+    def listen(self, silent: bool) -> None:
+        """See `messages.Listen`."""
+        if not silent:
+            self._surveyor = Surveyor(self._layout)
+            for samples, start in self._recent:
+                self._surveyor.switched_frame(samples, start)
+        self._wants = "silence" if silent else "beacons"
+        self._enough = min(round(SILENCE_S / self._layout.symbol_s), MOST_SILENT_SYMBOLS)
+
+    def block(self, samples: Samples, start: int) -> None:
+        if self._wants == "silence":
+            self._surveyor.silence(samples, start)
+
+    def searched(self, samples: Samples, found: Sequence[Sighting], span_hz: float) -> None:
+        if self._wants == "beacons":
+            self._surveyor.beacons(samples, found, span_hz, clips(samples, self._clip_level))
+
+    def frame(self, samples: Samples, frame: ReceivedFrame, fault: str, settled: bool) -> None:
+        """Keep an idle frame if the gain and the antenna are `settled`, even with interference."""
+        header, where = frame
+        if where.tag == IDLE_TAG and header.any_detected and is_quiet(samples, self._layout):
+            self._recent.append((samples.copy(), where.start))
+        if self._wants != "idle":
+            return
+        if where.tag != IDLE_TAG:
+            self._enough = LEAST_SYMBOLS  # No more idle frames will come.
+        elif settled and fault in ("", Loss.INTERFERENCE):
+            offsets_hz = None if fault else header.offset_hz + header.sync.residual_offset_hz
+            self._surveyor.idle_frame(samples, where.start, where.number, offsets_hz)
+
+    def reports(self) -> list[messages.Observed]:
+        """The measurement's result, once it has enough symbols."""
+        if not self._wants or self._surveyor.symbols < self._enough:
+            return []
+        observation = self._surveyor.observation()
+        self._surveyor, self._wants = Surveyor(self._layout), ""
+        return [messages.Observed(observation)]

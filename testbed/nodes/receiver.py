@@ -17,8 +17,7 @@ from radio.receive.header import Header, HeaderReader, tone_envelope
 from radio.receive.symbols import clips
 from radio.survey.spectrum import spectrum_db
 from testbed.config.plan import Plan
-from testbed.nodes.decoding import ReceivedFrame, UserTask, fault_in, warm_up
-from testbed.nodes.surveying import Surveying
+from testbed.nodes.decoding import ReceivedFrame, Surveying, UserTask, fault_in, warm_up
 from testbed.protocol import messages
 from testbed.protocol.messages import Loss
 
