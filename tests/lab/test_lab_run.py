@@ -84,4 +84,4 @@ def test_hops_stay_in_the_band_radiate_no_burst_and_are_measured_once_settled(op
     for placement, carrier_hz in enumerate(carriers_hz):
         assert_aligned(lab, placement, int(carrier_hz) - CARRIER_HZ)
     assert rate_at_30_db(lab.results(), "bia").size == 3
-    assert any("not independent draws" in warning for warning in summary["warnings"])
+    assert summary["verdict"]["doubt"] == "dependent_placements"

@@ -276,7 +276,9 @@ class TestOnMadeUpPictures:
         tab.shows("#comparison h2, #move h2", "Gain over TDMA", "Better since the last move")
         show(rates=live.Rates(8, -2, "TDMA", 10, 0.8, 0.7))
         tab.shows("#comparison h2, #move h2", "Behind TDMA", "Worse since the last move")
-        tab.shows("#comparison span", "Net gain 0.70×. One placement: undecided")
+        tab.shows("#comparison p:not(.value)", "Net gain 0.70×", "Undecided at one placement")
+        show(rates=live.Rates(2, None, "TDMA", 10, 0.2))  # The control has no net gain.
+        tab.shows("#comparison p:not(.value)", "Undecided at one placement")
 
     def test_a_user_without_a_reading_leaves_no_mean(self, bench, tab, show):
         bench.picture = replace(
