@@ -2,7 +2,6 @@
 
 import csv
 import faulthandler
-import io
 import multiprocessing
 import re
 import resource
@@ -265,12 +264,6 @@ def listed(arrays: Arrays) -> str:
     unusable = "(text, cells, pickled objects, empty or too large)"
     entries = [f"{shown(name)} {a.shape if a.size else unusable}" for name, a in arrays.items()]
     return ", ".join([*entries[:8], "…"] if len(entries) > 8 else entries) or "nothing"
-
-
-def npy_bytes(array: NDArray[Any]) -> bytes:
-    """The content of a .npy file."""
-    np.save(content := io.BytesIO(), array, allow_pickle=False)
-    return content.getvalue()
 
 
 def _limit_resources() -> None:
