@@ -42,7 +42,7 @@ def test_the_tutorial_finds_the_small_loss_of_its_scheme_and_draws_each_figure(
     assert Path("both/compare.html").exists()
     for folder in ("theory", "dry"):
         ratio = testbed.load_run(folder).summary["pairs"][0]["ratio"]
-        assert ratio == pytest.approx(0.97, abs=0.02)
+        assert ratio == pytest.approx(0.99, abs=0.01)
 
 
 @pytest.mark.parametrize("page", ["python.md", "schemes.md"])

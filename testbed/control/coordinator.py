@@ -131,7 +131,9 @@ class Coordinator:
                 self._take(node, report)
         self._close_frames()
         self.finished = next(self._steps, True) is True
-        if self.lock.locked != self._was_locked:
+        # `prepare` changes gains and antenna patterns, so losing the lock during it is no fault.
+        expected = self._waiting_from_s is not None and not self.lock.locked
+        if self.lock.locked != self._was_locked and not expected:
             self._was_locked = self.lock.locked
             self._announce("locked" if self._was_locked else "unlocked")
         self._report_waiting()

@@ -134,3 +134,8 @@ def test_an_antenna_that_sticks_in_mid_run_spoils_no_frame_that_counts():
     counted = [f for f in trial.of(FrameResult) if f.curve == "bia" and not f.fault]
     gain_db = [np.mean(f.users[1].sinr_db) - 10 * f.power for f in counted]
     assert np.ptp(gain_db) < 3  # a frame with a still antenna would lie tens of dB lower
+
+
+def test_a_healthy_run_reports_no_fault_for_its_own_changes_of_gain_and_pattern():
+    summary = Trial("sim-pluto", {"experiment.placements": 3}).summary()
+    assert not any(summary["sync"]["events"].values())
