@@ -6,12 +6,14 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
 NOT_SOURCE = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "runs")
+PLACEMENTS = "--set=experiment.placements=5"
 
 
 def succeed(*command, cwd):
@@ -33,32 +35,31 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-def lend_compiled_loops(site_packages):
-    """Spares a copy half a minute. numba takes a cached loop only if its source is the same."""
-    for package in ("scheme", "radio", "antenna_ctrl", "simulator"):
-        for cached in (ROOT / package).rglob("*.nb[ic]"):
-            copy = site_packages / cached.relative_to(ROOT)
-            if copy.parents[1].is_dir():
-                copy.parent.mkdir(exist_ok=True)
-                shutil.copy(cached, copy)
+def lowest_versions(folder):
+    """A constraints file that pins each dependency to the lowest version that is allowed."""
+    allowed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert all(">=" in each for each in allowed)
+    (folder / "lowest.txt").write_text("\n".join(allowed).replace(">=", "=="))
+    return folder / "lowest.txt"
 
 
-def test_a_wheel_and_a_git_url_each_install_a_copy_that_writes_a_bench_and_runs(tmp_path):
+def test_a_wheel_and_a_git_url_each_run_on_the_lowest_versions_that_are_allowed(tmp_path):
     succeed(sys.executable, "-m", "venv", "--without-pip", "clean", cwd=tmp_path)
     clean = tmp_path / "clean"
     pip, bia = [sys.executable, "-m", "pip", "--python", clean / "bin/python"], clean / "bin/bia"
     for package in (wheel, git_url):  # in turn, so that the dependencies are installed once
         work = tmp_path / package.__name__
         source = shutil.copytree(ROOT, work / "source", ignore=NOT_SOURCE)
-        succeed(
-            *pip, "install", "--no-compile", "-c", "constraints.txt", package(source), cwd=source
-        )
+        lowest = lowest_versions(tmp_path)
+        succeed(*pip, "install", "--no-compile", "-c", lowest, package(source), cwd=source)
         shutil.rmtree(source)
-        lend_compiled_loops(next(clean.glob("lib/*/site-packages")))
 
         succeed(bia, "init", cwd=work)
         assert "[experiment]" in (work / "bench.toml").read_text()
-        succeed(bia, "run", "sim-ideal", "--out=run", "--set=experiment.placements=2", cwd=work)
+        if package is wheel:  # The loops take long to compile, so only one copy sends frames.
+            succeed(bia, "run", "sim-ideal", "--out=run", PLACEMENTS, cwd=work)
+        else:
+            succeed(bia, "calculate", "sim-ideal", "--out=run", PLACEMENTS, cwd=work)
         summary = json.loads((work / "run" / "summary.json").read_text())
         assert summary["curves"]["bia"]["dof"] == pytest.approx(4 / 3, abs=0.03)
         stamped = re.search(r'commit = "[0-9a-f]{40}"', (work / "run" / "bench.toml").read_text())
