@@ -18,11 +18,11 @@ def pairs(gap_m, along=(0, 1, 0)):
     return points.reshape(-1, 3).tolist()
 
 
-def in_room(bench, room, placements, seed, curves, modes=2):
-    """These curves' calculated sum rates. Each receiver chooses among its modes."""
+def in_room(bench, room, placements, seed, curves, modes=2, choose=True):
+    """These curves' calculated sum rates, where each receiver may `choose` among its modes."""
     keys = {"power_db": [-10], "placements": placements, "baselines": curves[1:]}
     overrides = {f"experiment.{key}": value for key, value in keys.items()}
-    overrides |= {"antenna.modes": modes}
+    overrides |= {"antenna.modes": modes, "experiment.choose_modes": choose}
     overrides |= {"simulator.room": room, "simulator.delay_spread_ns": 0}
     results = calculated(bench, overrides, seed)
     return np.array([mean_of([results], curve, "sum_rate", -10) for curve in curves])

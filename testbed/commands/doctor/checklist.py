@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from testbed.backends import evidence_of
@@ -109,9 +110,10 @@ def _run_findings(trial: Trial) -> list[Finding]:
     """The findings that a run would give here. One that prevented the lock counts as a failure."""
     if not trial.totals.surveys:
         return [skipped("findings", "", "no receiver made a diagnostic measurement")]
+    evidence = replace(trial.evidence, failures={})  # Each loop has a check of its own below.
     found = [
         each
-        for each in blamed(findings(trial.evidence, trial.plan), trial.lock_failures)
+        for each in blamed(findings(evidence, trial.plan), trial.lock_failures)
         # Links too weak to lock on are left to the check of the levels, which advises gains.
         if each.code not in _CHECKED_ELSEWHERE and not (each.failed and each.code == "uneven_links")
     ]

@@ -95,7 +95,7 @@ def test_by_default_a_pairs_antennas_are_half_the_row_apart(antennas):
     assert (across_m[1::2] - across_m[: antennas - 1 : 2] >= 2).all()
 
 
-# From a separate calculation of the same model, over 300 placements: bia, tdma and ofdma.
+# From a separate calculation of the same model, with no choice of modes: bia, tdma and ofdma.
 @pytest.mark.parametrize(
     ("reflection", "gap_m", "expected"),
     [
@@ -106,4 +106,4 @@ def test_by_default_a_pairs_antennas_are_half_the_row_apart(antennas):
 )
 def test_the_gap_within_a_pair_sets_the_sum_rate_of_alignment(reflection, gap_m, expected):
     room = {"reflection": reflection, "tx_m": pairs(gap_m)}
-    assert in_room("sim-room", room, 200, 1, CURVES) == approx(expected, abs=0.5)
+    assert in_room("sim-room", room, 200, 1, CURVES, choose=False) == approx(expected, abs=0.5)

@@ -76,7 +76,8 @@ def test_the_transmit_image_and_lo_leakage_are_measured(tmp_path, image_db, leak
     trial.run()
     # The transmitters' errors add with random phases, which scatters their sum by a few dB.
     assert mixer_levels_db(trial, ()) == pytest.approx((image_db, leakage_db), abs=5)
-    assert bool(check_mixers(trial, []).fix) == (min(image_db, leakage_db) < 40)
+    warned = check_mixers(trial, []).outcome is Outcome.WARNED
+    assert warned == (min(image_db, leakage_db) < 40)
 
 
 def test_each_crystal_is_measured_against_the_mean_of_all(healthy):
