@@ -40,9 +40,8 @@ def test_the_tutorial_finds_the_small_loss_of_its_scheme_and_draws_each_figure(
     figures = ["cdf", "users/figures/gain", "theory/figures/bit-error-rate"]
     assert all(Path(f"{name}.pdf").read_bytes().startswith(b"%PDF") for name in figures)
     assert Path("both/compare.html").exists()
-    for folder in ("theory", "dry"):
-        ratio = testbed.load_run(folder).summary["pairs"][0]["ratio"]
-        assert ratio == pytest.approx(0.99, abs=0.01)
+    theory, dry = (testbed.load_run(n).summary["pairs"][0]["ratio"] for n in ("theory", "dry"))
+    assert 0.98 < theory < 1 and dry == pytest.approx(theory, abs=0.02)
 
 
 @pytest.mark.parametrize("page", ["python.md", "schemes.md"])

@@ -15,6 +15,7 @@ QUICK = {
     "experiment.power_db": [-50, -20],
     "experiment.frames_per_point": 1,
     "experiment.baselines": ["tdma"],
+    "experiment.choose_modes": False,
 }
 MODULE = """
 import pathlib

@@ -35,6 +35,7 @@ TINY = {
     "experiment.frames_per_point": 1,
     "experiment.power_db": [-20, 0],
     "experiment.baselines": ["tdma"],
+    "experiment.choose_modes": False,
 }
 # Locking takes more than 0.1 s of air, and a slot at 60 MS/s is too short for the controller.
 VARY = ["radio.sample_rate_hz=1000000,60000000", "sync.lock_timeout_s=10,0.1,9,8"]

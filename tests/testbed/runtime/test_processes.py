@@ -16,7 +16,12 @@ import testbed
 from tests.benches import BIA, BIA_WITHOUT_REPORT, bia
 from tests.processes import lives, nodes_of
 
-SMALL = ["scheme.users=2", "experiment.power_db=[-20, 0]", "experiment.baselines=['tdma']"]
+SMALL = [
+    "scheme.users=2",
+    "experiment.power_db=[-20, 0]",
+    "experiment.baselines=['tdma']",
+    "experiment.choose_modes=false",
+]
 
 
 def arguments(out, placements):

@@ -24,6 +24,7 @@ SMALL = {
     "experiment.power_db": [-20, 0],
     "experiment.frames_per_point": 2,
     "experiment.baselines": ["tdma"],
+    "experiment.choose_modes": False,
 }
 NOTES = "Room 214, <b>dipoles</b> at 1.1 m"
 COMMAND = ["/usr/bin/bia", "run", "sim-ideal", "--set", "notes=a b"]
