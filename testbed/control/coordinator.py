@@ -131,11 +131,12 @@ class Coordinator:
                 self._take(node, report)
         self._close_frames()
         self.finished = next(self._steps, True) is True
-        # `prepare` changes gains and antenna patterns, so losing the lock during it is no fault.
-        expected = self._waiting_from_s is not None and not self.lock.locked
-        if self.lock.locked != self._was_locked and not expected:
+        if self.lock.locked != self._was_locked:
             self._was_locked = self.lock.locked
-            self._announce("locked" if self._was_locked else "unlocked")
+            if self._was_locked:
+                self._announce("locked")
+            elif self._waiting_from_s is None:  # `prepare` itself ends the lock, which is no fault.
+                self._announce("unlocked")
         self._report_waiting()
         for listener in self.listeners:
             listener.stepped()
