@@ -131,12 +131,11 @@ class Coordinator:
                 self._take(node, report)
         self._close_frames()
         self.finished = next(self._steps, True) is True
-        if self.lock.locked != self._was_locked:
+        # `prepare` changes gains and antenna patterns, so losing the lock during it is no fault.
+        expected = self._waiting_from_s is not None and not self.lock.locked
+        if self.lock.locked != self._was_locked and not expected:
             self._was_locked = self.lock.locked
-            if self._was_locked:
-                self._announce("locked")
-            elif self._waiting_from_s is None:  # `prepare` itself ends the lock, which is no fault.
-                self._announce("unlocked")
+            self._announce("locked" if self._was_locked else "unlocked")
         self._report_waiting()
         for listener in self.listeners:
             listener.stepped()
@@ -252,6 +251,8 @@ class Coordinator:
         ):
             self._stage, self._next_free = None, 0
             lock.unlock()
+            if self._waiting_from_s is not None:  # The lock after a hop is announced as a new one.
+                self._was_locked = False
             self._expire(math.inf)
             yield from self.bring_up.align(self._carrier_hz, self._progress_s + timeout_s)
             self._acceptance.reset()
