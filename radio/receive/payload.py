@@ -28,16 +28,10 @@ class Equalised(NamedTuple):
     symbols: Samples
     predicted_sinr: Real
     linear: bool = True
-
-
-class Cancelled(Equalised):
-    """The output of SIC, whose `symbols` have the known earlier symbols subtracted.
-
-    That gives the rate, since a code below capacity decodes each stream before it is cancelled.
-    An uncoded receiver subtracts its own `decisions`, so its bit errors are counted in those.
-    """
-
-    decisions: Labels
+    decisions: Labels | None = None
+    """With SIC, `symbols` have the known earlier symbols subtracted. That gives the rate, since a
+    code below capacity decodes each stream before it is cancelled. An uncoded receiver subtracts
+    its own `decisions`, so its bit errors are counted in those."""
 
 
 class Score(NamedTuple):
@@ -166,9 +160,7 @@ class PayloadDecoder:
         if self._cell_count < sent.size:
             symbols = np.where(self.cells, symbols, sent)  # What is not sent has no errors.
         sinr, plain_sinr = scoring.measured_sinr(symbols, sent, self._groups)
-        if isinstance(equalised, Cancelled):
-            decisions = equalised.decisions
-        else:
+        if (decisions := equalised.decisions) is None:
             decisions = self._constellation.decide(symbols)
         errors = bit_errors(decisions, labels)
         bits = self._cell_count * self._constellation.bits
@@ -182,7 +174,7 @@ class PayloadDecoder:
 
     def _cancel(
         self, number: int, grid: Samples, feedback: Complex, rotations: Complex, sinr: Real
-    ) -> Cancelled:
+    ) -> Equalised:
         """ŝ = F·ŝ_mmse − B·s, once with the known s and once with hard decisions on each stream."""
         sent, labels = self._known.data(number)
         known = np.ascontiguousarray(grid[..., DATA] * rotations, np.complex64)
@@ -195,9 +187,7 @@ class PayloadDecoder:
             # A cell that is not sent has no errors.
             decisions[n] = self._constellation.decide(np.where(self.cells[n], decided[n], sent[n]))
             earlier[n] = self._constellation.symbols(decisions[n])
-        result = Cancelled(known, sinr.take(DATA, axis=2))
-        result.decisions = decisions
-        return result
+        return Equalised(known, sinr.take(DATA, axis=2), decisions=decisions)
 
     def _offsets_hz(self, header: Header, motion: Motion | None) -> Real:
         """(antennas,): the residual CFOs. A user's antennas on one radio pool their estimates."""

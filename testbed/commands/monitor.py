@@ -1,7 +1,6 @@
 """`bia monitor`, and the coordinator's side of the live page, which `bia run --live` shares."""
 
 import contextlib
-import dataclasses
 import importlib.util
 import logging
 import math
@@ -15,8 +14,6 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from multiprocessing.connection import Pipe
 from pathlib import Path
-
-from msgspec.structs import replace
 
 from testbed.backends import radios
 from testbed.config.bench import Bench
@@ -85,8 +82,7 @@ def _with_control(plan: RunPlan) -> RunPlan:
     baselines = plan.bench.experiment.baselines
     if CONTROL in baselines or any(plan.entry(node).remote for node in plan.nodes):
         return plan
-    experiment = replace(plan.bench.experiment, baselines=(*baselines, CONTROL))
-    wider = dataclasses.replace(plan, bench=replace(plan.bench, experiment=experiment))
+    wider = plan.with_experiment(baselines=(*baselines, CONTROL))
     try:
         wider.check_hardware()
     except InputError:  # The controller's table is full.

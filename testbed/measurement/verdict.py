@@ -7,7 +7,13 @@ from msgspec import Struct
 
 from radio.arrays import Real
 from testbed.config.plan import Plan
-from testbed.measurement.intervals import TAIL, Interval, ratio_interval, surely_above
+from testbed.measurement.intervals import (
+    MIN_PLACEMENTS,
+    TAIL,
+    Interval,
+    ratio_interval,
+    surely_above,
+)
 
 ENOUGH_PLACEMENTS = 10
 """With fewer, an interval lies wholly above the true gain too often to decide on."""
@@ -98,7 +104,7 @@ def gain(
     if not means:
         return None
     best, ci = max(means, key=means.__getitem__), None
-    if independent and ratio_interval(rates, baselines[best]):
+    if independent and rates.size >= MIN_PLACEMENTS:
         close = [
             each for each in baselines.values() if not surely_above(baselines[best] - each, 0, TAIL)
         ]

@@ -1,7 +1,6 @@
 """Carries one file per user through the scheme at once: the Python form of `bia send`."""
 
 import contextlib
-import dataclasses
 import json
 import logging
 import tempfile
@@ -251,8 +250,7 @@ def _transfer_plan(bench: Bench) -> tuple[RunPlan, list[str]]:
     experiment = replace(bench.experiment, power_db=power_db, equaliser=used, placements=1)
     plan = load_plan(replace(bench, experiment=experiment, curves=()))
     listed = [curve.name for curve in plan.curves if curve.role is Role.BASELINE]
-    experiment = replace(plan.bench.experiment, baselines=tuple(dict.fromkeys(["tdma", *listed])))
-    plan = dataclasses.replace(plan, bench=replace(plan.bench, experiment=experiment))
+    plan = plan.with_experiment(baselines=tuple(dict.fromkeys(["tdma", *listed])))
     plan.check_hardware()
     return plan, notes
 

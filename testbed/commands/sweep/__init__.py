@@ -17,9 +17,9 @@ from numpy.typing import ArrayLike
 from scheme import Scheme, SchemeError
 from testbed.commands.calculate import calculation_plan
 from testbed.commands.sweep import folder as stored
-from testbed.commands.sweep.folder import ERROR, GRID, Grid, StoredPoint, point_folder
+from testbed.commands.sweep.folder import ERROR, GRID, Grid, StoredPoint
 from testbed.commands.sweep.grid import Point, Vary, grid_points, point_text
-from testbed.commands.sweep.table import Sweep, check_columns, table_csv
+from testbed.commands.sweep.table import Sweep, check_columns, point_folder, table_csv
 from testbed.commands.sweep.workers import OUTPUTS, Cluster, Job, Local, outcomes
 from testbed.config.bench import bundled_path
 from testbed.config.channels.load import Channels

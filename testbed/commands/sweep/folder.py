@@ -11,7 +11,13 @@ import msgspec
 from testbed import migration
 from testbed.backends import CALCULATED
 from testbed.commands.sweep.grid import value_text
-from testbed.commands.sweep.table import Sweep, note_keys_without_effect, result_columns, results
+from testbed.commands.sweep.table import (
+    Sweep,
+    note_keys_without_effect,
+    point_folder,
+    result_columns,
+    results,
+)
 from testbed.config.run_plan import RunPlan
 from testbed.errors import InputError
 from testbed.measurement.summary import Summary
@@ -57,11 +63,6 @@ class Grid(msgspec.Struct):
 
 def is_sweep(folder: Path) -> bool:
     return (folder / GRID).exists()
-
-
-def point_folder(folder: Path, point: int) -> Path:
-    """The run folder of a point, counted from 1."""
-    return folder / "points" / f"{point:04}"
 
 
 def point_changes(place: Path, plan: RunPlan) -> dict[str, Any]:

@@ -147,7 +147,7 @@ class Sweep:
         """
         if not (rows := [row for row in self.rows if not row["error"]]):
             raise InputError(f"{self.folder} has no finished point. Resume the sweep.")
-        parts = [load_run(self.folder / "points" / f"{row['point']:04}").dataset for row in rows]
+        parts = [load_run(point_folder(self.folder, row["point"])).dataset for row in rows]
         absent = {"label": "", "omitted": False, "hard_decisions": False}
         joined = xr.concat(parts, "point", "all", list(absent), join="outer", fill_value=absent)
         order = dict.fromkeys(name for part in parts for name in part["curve"].data.tolist())
@@ -251,3 +251,8 @@ def table_csv(sweep: Sweep) -> bytes:
         for row in sweep.rows
     )
     return csv_bytes(list(sweep.rows[0]), rows)
+
+
+def point_folder(folder: Path, point: int) -> Path:
+    """The run folder of a point, counted from 1."""
+    return folder / "points" / f"{point:04}"
