@@ -1,15 +1,13 @@
 """The docs' examples run, their links lead somewhere, and the public API is in them."""
 
 import re
-import shlex
-import subprocess
 from pathlib import Path
 
 import pytest
 
 import scheme
 import testbed
-from testbed.cli import bia
+from tests.tutorial import follow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,15 +25,7 @@ def test_the_tutorial_finds_the_small_loss_of_its_scheme_and_draws_each_figure(
 ):
     """On fewer placements. The install and the lab are in `bash` blocks, which are not run."""
     monkeypatch.chdir(tmp_path)
-    for line in re.findall(r"cat .*?\nEND|bia [^\n]*", examples("tutorial.md", "sh"), re.DOTALL):
-        if line.startswith("cat"):
-            subprocess.run(["sh", "-ec", line], check=True)
-            continue
-        command, *arguments = shlex.split(line)[1:]
-        if count := {"calculate": 100, "sweep": 10, "run": 2}.get(command):
-            arguments += ["--set", f"experiment.placements={count}"]
-        arguments += {"run": ["--one-process"], "sweep": ["--workers", "1"]}.get(command, [])
-        bia.main([command, *arguments], standalone_mode=False)
+    follow(examples("tutorial.md", "sh"), {"calculate": 100, "sweep": 10, "run": 2})
     exec(examples("tutorial.md", "python"), {})
     figures = ["cdf", "users/figures/gain", "theory/figures/bit-error-rate"]
     assert all(Path(f"{name}.pdf").read_bytes().startswith(b"%PDF") for name in figures)

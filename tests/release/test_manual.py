@@ -2,13 +2,11 @@
 
 import json
 import re
-import shlex
-import subprocess
 from pathlib import Path
 
 import pytest
 
-from testbed.cli import bia
+from tests.tutorial import follow
 
 LATEST = "1c73104"
 
@@ -63,16 +61,7 @@ def test_the_program_that_sweeps_finds_mmse_no_worse_than_zero_forcing(manual):
 
 def test_the_tutorial_draws_each_of_its_figures(manual):
     commands = programs(manual / "tutorial.md", "sh")
-    for line in re.findall(r"cat .*?\nEND|bia [^\n]*", commands, re.DOTALL):
-        if line.startswith("cat"):
-            subprocess.run(["sh", "-ec", line], check=True)
-            continue
-        command, *arguments = shlex.split(line)[1:]
-        if count := {"calculate": 5, "sweep": 5, "run": 1}.get(command):
-            arguments += ["--set", f"experiment.placements={count}"]
-            arguments += ["--set", "experiment.power_db=[-30,-10]"]
-        arguments += {"run": ["--one-process"], "sweep": ["--workers", "1"]}.get(command, [])
-        bia.main([command, *arguments], standalone_mode=False)
+    follow(commands, {"calculate": 5, "sweep": 5, "run": 1}, "experiment.power_db=[-30,-10]")
     run(programs(manual / "tutorial.md"))
     for name in ("cdf", "users/figures/gain", "theory/figures/bit-error-rate", "both/compare"):
         assert Path(f"{name}.pdf").read_bytes().startswith(b"%PDF")
